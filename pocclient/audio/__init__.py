@@ -1,0 +1,1 @@
+"""Sound: samples, files, codecs and devices."""

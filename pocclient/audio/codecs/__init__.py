@@ -1,0 +1,55 @@
+"""The codecs, by name."""
+
+import dataclasses
+
+from ...errors import AudioError, InvalidArgument
+from ...model import PayloadFormat
+from .amr import AMR, AMR_WB
+from .base import Codec
+from .opus import OPUS
+from .telephony import G722, PCMA, PCMU
+
+CODECS = {codec.format.codec: codec for codec in (OPUS, AMR_WB, G722, AMR, PCMU, PCMA)}
+"""In order of preference."""
+
+
+def available() -> list[Codec]:
+    """The codecs that work on this machine."""
+    return [codec for codec in CODECS.values() if codec.missing() is None]
+
+
+def require(name: str) -> Codec:
+    """The codec called `name`, in any letter case, or an error that says why not."""
+    codec = CODECS.get(name.lower())
+    if codec is None:
+        raise InvalidArgument(f"There is no codec {name!r}. Choose one of {', '.join(CODECS)}.")
+    if advice := codec.missing():
+        raise AudioError(f"The codec {name} is not available. {advice}")
+    return codec
+
+
+def direct_formats(first: str | None = None) -> tuple[PayloadFormat, ...]:
+    """The fixed formats of direct mode that work here, starting with the codec `first`."""
+    formats = [codec.format for codec in available()]
+    return tuple(sorted(formats, key=lambda format: format.codec != first))
+
+
+def offer_formats(only: str | None = None) -> tuple[PayloadFormat, ...]:
+    """What we put in an SDP offer: every codec that works here, or the one called `only`."""
+    chosen = [require(only)] if only else available()
+    return tuple(format for codec in chosen for format in (codec.format, *codec.variants))
+
+
+def adopt(theirs: PayloadFormat) -> PayloadFormat | None:
+    """The other end's format as both ends will use it, or None if we cannot."""
+    codec = CODECS.get(theirs.codec)
+    if codec is None or codec.missing() or codec.format.clock_rate != theirs.clock_rate:
+        return None
+    parameters = codec.adopt(theirs.parameters)
+    return None if parameters is None else dataclasses.replace(theirs, parameters=parameters)
+
+
+def nearest_ptime(name: str, wanted: int) -> int:
+    """The longest packet that the codec can make within `wanted` ms, or its shortest."""
+    ptimes = CODECS[name].ptimes
+    return max((ptime for ptime in ptimes if ptime <= wanted), default=ptimes[0])

@@ -1,0 +1,65 @@
+"""What every codec provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from ...model import PayloadFormat
+from ..resample import Samples
+
+
+class Encoder(ABC):
+    """Turns one packet's worth of samples into an RTP payload."""
+
+    lookahead = 0
+    """Samples that stay inside the encoder until more follow."""
+
+    @abstractmethod
+    def encode(self, samples: Samples) -> bytes: ...
+
+    @abstractmethod
+    def reset(self) -> None:
+        """Forget the last burst's sound."""
+
+    def expect_loss(self, fraction: float) -> None:  # noqa: B027
+        """Adapt to a path that loses this share of the packets."""
+
+    def hear(self, payload: bytes) -> None:  # noqa: B027
+        """Look for requests to the encoder in a received payload of the same format."""
+
+
+class Decoder(ABC):
+    """Turns one burst's payloads into samples at `rate`."""
+
+    rate: int
+
+    @abstractmethod
+    def decode(self, payload: bytes) -> Samples:
+        """Raises ParseError if the payload is damaged."""
+
+    @abstractmethod
+    def conceal(self, count: int) -> Samples:
+        """Make up exactly `count` samples in place of audio that is missing."""
+
+    def recover(self, following: bytes) -> Samples | None:
+        """Rebuild the lost frame before `following` from its redundancy, if it has any."""
+        return None
+
+
+@dataclass(frozen=True)
+class Codec:
+    """A codec, with the format that it has in direct mode and in our offers."""
+
+    format: PayloadFormat
+    rate: int
+    """Of the samples; G.722's differs from its RTP clock."""
+    ptimes: tuple[int, ...]
+    """The packet lengths that we can send, in milliseconds."""
+    encoder: Callable[[PayloadFormat], Encoder]
+    decoder: Callable[[PayloadFormat], Decoder]
+    missing: Callable[[], str | None] = lambda: None
+    """Says what to install, if the codec cannot be used on this machine."""
+    adopt: Callable[[Mapping[str, str]], Mapping[str, str] | None] = lambda theirs: {}
+    """Given the other end's fmtp, the fmtp for both ends, or None if we cannot work with it."""
+    variants: tuple[PayloadFormat, ...] = ()
+    """Further formats to offer."""
