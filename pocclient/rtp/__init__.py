@@ -1,0 +1,1 @@
+"""RTP, RTCP, playout, SDP and SRTP. Pure: no socket, clock or thread."""

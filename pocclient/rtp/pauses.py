@@ -1,0 +1,53 @@
+"""Where speech can lose time without anybody hearing it."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+Samples = NDArray[np.int16]
+
+SILENCE = 30.0
+"""An RMS level (-61 dBFS) that is quiet whatever the talker's level."""
+MIN_PAUSE = 0.1
+"""Shorter quiet is part of a word, such as the closure before a plosive."""
+
+
+def level(samples: Samples) -> float:
+    values = samples.astype(np.float32)
+    return math.sqrt(float(values.dot(values)) / len(values)) if len(values) else 0.0
+
+
+class PauseDetector:
+    """Calls a frame quiet if it is near the room's noise and far below the speech."""
+
+    def __init__(self) -> None:
+        self._noise = math.inf
+        self._peak = 0.0
+        self._quiet_for = MIN_PAUSE
+
+    @property
+    def in_pause(self) -> bool:
+        return self._quiet_for > MIN_PAUSE
+
+    def is_quiet(self, loudness: float) -> bool:
+        return loudness < SILENCE or loudness < min(2 * self._noise, self._peak / 8)
+
+    def add(self, loudness: float, seconds: float) -> None:
+        self._noise = max(SILENCE / 2, min(loudness, self._noise * (1 + seconds / 2)))
+        self._peak = max(loudness, self._peak * (1 - seconds / 10))
+        self._quiet_for = self._quiet_for + seconds if self.is_quiet(loudness) else 0.0
+
+
+def drop_period(samples: Samples, rate: int) -> Samples:
+    """Shorten a frame by one pitch period, for sound that has no pauses to cut."""
+    half = len(samples) // 2
+    shortest = rate // 400
+    if half <= shortest:
+        return samples
+    values = samples.astype(np.float32)
+    match = np.correlate(values[: 2 * half], values[:half])
+    period = shortest + int(match[shortest:].argmax())
+    ramp = np.linspace(0, 1, period, endpoint=False)
+    blend = (1 - ramp) * values[:period] + ramp * values[period : 2 * period]
+    return np.concatenate([blend.astype(np.int16), samples[2 * period :]])
