@@ -1,0 +1,69 @@
+"""OMA Push-to-talk over Cellular for Python.
+
+async with pocclient.connect("127.0.0.1:5004", name="Parrot") as session:
+    async for burst in session.bursts():
+        await session.say(await burst.audio())
+"""
+
+import logging
+
+from . import events, sdp, server, sync, tbcp
+from .audio.pcm import Audio
+from .connecting import connect
+from .errors import (
+    AudioError,
+    FloorDenied,
+    FloorError,
+    FloorRevoked,
+    FloorTimeout,
+    InvalidArgument,
+    NegotiationError,
+    NetworkError,
+    NotConnected,
+    ParseError,
+    PocError,
+)
+from .floor.timers import Timers
+from .model import Call, State, Talker, printable
+from .scanner import Scanner
+from .session.burst import Burst
+from .session.session import Session, Stats
+from .session.turn import Floor
+from .tbcp import DenyReason, Priority, RevokeReason, SessionType
+
+__all__ = [
+    "Audio",
+    "AudioError",
+    "Burst",
+    "Call",
+    "DenyReason",
+    "Floor",
+    "FloorDenied",
+    "FloorError",
+    "FloorRevoked",
+    "FloorTimeout",
+    "InvalidArgument",
+    "NegotiationError",
+    "NetworkError",
+    "NotConnected",
+    "ParseError",
+    "PocError",
+    "Priority",
+    "RevokeReason",
+    "Scanner",
+    "Session",
+    "SessionType",
+    "State",
+    "Stats",
+    "Talker",
+    "Timers",
+    "connect",
+    "events",
+    "printable",
+    "sdp",
+    "server",
+    "sync",
+    "tbcp",
+]
+
+logging.getLogger(__name__).addHandler(logging.NullHandler())

@@ -1,0 +1,1 @@
+"""Packet captures: writing our own sessions, and explaining anybody's."""

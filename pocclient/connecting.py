@@ -1,0 +1,45 @@
+"""The way in: picks direct mode or SIP by the address."""
+
+import importlib.util
+import os
+from contextlib import AbstractAsyncContextManager
+from typing import Unpack
+
+from .errors import InvalidArgument, PocError
+from .session import direct
+from .session.options import Options, Settings
+from .session.session import Session
+
+
+class ConnectOptions(Options, total=False):
+    """The keywords of `connect()`."""
+
+    control_port: int | None
+    password: str | None
+    proxy: str | None
+    ca: str | os.PathLike[str] | None
+    invite: tuple[str, ...] | list[str]
+
+
+def connect(target: str, **options: Unpack[ConnectOptions]) -> AbstractAsyncContextManager[Session]:
+    """Join the group at HOST[:PORT], or at a sip: or sips: address, for an `async with` block.
+
+    Entering raises NetworkError if the server does not answer. Leaving releases the floor.
+    docs/sdk.md lists the options.
+    """
+    control_port = options.pop("control_port", None)
+    password, proxy = options.pop("password", None), options.pop("proxy", None)
+    ca, invite = options.pop("ca", None), options.pop("invite", ())
+    if not target.strip().lower().startswith(("sip:", "sips:")):
+        if password or proxy or ca or invite:
+            raise InvalidArgument(
+                "Direct mode has no password, proxy, CA or invitations. Use a sip: address."
+            )
+        return direct.join(target, control_port, Settings.of(options))
+    if control_port is not None:
+        raise InvalidArgument("SIP negotiates its own ports. Leave out the control port.")
+    if importlib.util.find_spec("sipmessage") is None:
+        raise PocError('SIP is not installed. In the source folder, run: pip install ".[sip]"')
+    from .sip.dial import dial
+
+    return dial(target.strip(), options, password=password, proxy=proxy, ca=ca, invite=invite)

@@ -1,0 +1,70 @@
+"""A link whose ports and keys are settled by SDP."""
+
+import ipaddress
+from dataclasses import replace
+from typing import Self
+
+from ..audio import codecs
+from ..errors import InvalidArgument
+from ..model import Agreement, FloorTerms
+from ..rtp import srtp
+from ..rtp.negotiation import Negotiator, Outcome
+from . import addresses, environment
+from .link import Link
+from .udp import UdpSocket
+
+_G711_BYTES_PER_MS = 8
+
+
+class NegotiatedLink:
+    """Either end of an offer and answer."""
+
+    def __init__(self, link: Link, negotiator: Negotiator) -> None:
+        self.link = link
+        self.negotiator = negotiator
+
+    @classmethod
+    async def open(
+        cls,
+        host: str,
+        *,
+        codec: str | None,
+        ptime: int,
+        terms: FloorTerms,
+        require_srtp: bool,
+        as_server: bool,
+        public_host: str | None = None,
+    ) -> Self:
+        formats = codecs.offer_formats(codec)
+        host = (await addresses.resolve(host))[0]
+        if ipaddress.ip_address(host).is_unspecified and public_host is None:
+            raise InvalidArgument(f"A peer cannot send to {host}. Give one of our own addresses.")
+        media, control = await UdpSocket.bind_pair(host)
+        negotiator = Negotiator(
+            host=public_host or host,
+            media_port=media.address[1],
+            control_port=control.address[1],
+            session_id=environment.current.get().random.getrandbits(31),
+            formats=formats,
+            adopt=codecs.adopt,
+            ptime=ptime,
+            terms=terms,
+            require_srtp=require_srtp,
+            require_floor=not as_server,
+        )
+        return cls(Link([media, control], follow=as_server), negotiator)
+
+    def accept(self, answer: str) -> Agreement:
+        return self._apply(self.negotiator.accept(answer))
+
+    def answer(self, offer: str) -> tuple[str, Agreement]:
+        text, outcome = self.negotiator.answer(offer)
+        return text, self._apply(outcome)
+
+    def _apply(self, outcome: Outcome) -> Agreement:
+        self.link.direct(outcome.routes, outcome.keys)
+        agreement = outcome.agreement
+        if outcome.keys and agreement.sending[0].codec in ("pcmu", "pcma", "g722"):
+            longest = srtp.MAX_PACKET // _G711_BYTES_PER_MS
+            return replace(agreement, ptime=min(agreement.ptime, longest))
+        return agreement

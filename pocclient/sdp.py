@@ -1,0 +1,80 @@
+"""Sessions for applications with their own signalling: we make and read the SDP, you carry it."""
+
+import contextlib
+from collections.abc import AsyncIterator
+from typing import Unpack
+
+from .errors import NotConnected
+from .model import FloorTerms
+from .net.media import NegotiatedLink
+from .session.driver import Driver
+from .session.options import Options, Settings
+from .session.session import Session
+
+__all__ = ["Endpoint", "endpoint"]
+
+
+class Endpoint:
+    """Our ports and keys. Either `offer` and then `accept`, or `answer`; then use `session`.
+
+    An exchange may be repeated to refresh or change the session. One that fails raises
+    ParseError or NegotiationError and changes nothing.
+    """
+
+    def __init__(self, media: NegotiatedLink, driver: Driver) -> None:
+        self.session = Session(driver)
+        self._media = media
+        self._driver = driver
+
+    def offer(self) -> str:
+        """Return our SDP offer."""
+        return self._media.negotiator.offer()
+
+    def accept(self, answer: str) -> None:
+        """Start the session with the answer to our offer."""
+        self._check_open()
+        self._driver.start(self._media.accept(answer), signalled=True)
+
+    def answer(self, offer: str) -> str:
+        """Start the session with the other end's offer, and return our answer."""
+        self._check_open()
+        text, agreement = self._media.answer(offer)
+        self._driver.start(agreement, signalled=True)
+        return text
+
+    def suspend(self) -> None:
+        """The call broke: go to RECONNECTING until a new exchange, which gets fresh keys."""
+        self._driver.core.membership.lose(self._driver.now())
+        self._media.link.direct({})
+        self._media.negotiator.forget()
+        self._driver.update()
+
+    def close(self) -> None:
+        """The call is over: release the floor, and end the session's iterators."""
+        self._driver.close()
+
+    def _check_open(self) -> None:
+        if self._driver.core.closed:
+            raise NotConnected("The endpoint is closed. Open a new one.")
+
+
+@contextlib.asynccontextmanager
+async def endpoint(
+    host: str = "127.0.0.1", *, srtp: bool = False, **options: Unpack[Options]
+) -> AsyncIterator[Endpoint]:
+    """Open media ports on our address `host`, with the options of `connect()`.
+
+    With `srtp`, offers carry a key and plain media is refused. Without it we still accept an
+    offer of SRTP. The keys stand in the SDP, so carry it over something encrypted.
+    """
+    settings = Settings.of(options)
+    media = await NegotiatedLink.open(
+        host,
+        codec=settings.codec,
+        ptime=settings.ptime,
+        terms=FloorTerms(),
+        require_srtp=srtp,
+        as_server=False,
+    )
+    async with Driver.running(media.link, settings) as driver:
+        yield Endpoint(media, driver)

@@ -1,0 +1,87 @@
+"""The server's end of a pre-established session."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from .. import tbcp
+from ..model import NEVER
+from ..tbcp import AckReason, Subtype
+
+REPEATS = 3
+HELD_PACKETS = 100
+
+
+@dataclass
+class Line:
+    """Repeats Connect or Disconnect until it is acknowledged."""
+
+    ssrc: int
+    tell: Callable[[tbcp.Message], None]
+    resend: float
+    on_standby: Callable[[], None] = lambda: None
+    """Called when a call is refused, or ended by us."""
+
+    def __post_init__(self) -> None:
+        self.connected = False
+        self.session_uri: str | None = None
+        """The call it was last invited to, whatever it answered."""
+        self.held: deque[bytes] = deque(maxlen=HELD_PACKETS)
+        """The start of the burst, kept until the client accepts."""
+        self.deadline = NEVER
+        self._unanswered: tbcp.Connect | tbcp.Disconnect | None = None
+        self._next: tbcp.Connect | None = None
+        self._repeats = 0
+
+    @property
+    def invited(self) -> bool:
+        return isinstance(self._next or self._unanswered, tbcp.Connect)
+
+    def invite(self, connect: tbcp.Connect, now: float) -> None:
+        self.session_uri = connect.session_uri
+        if isinstance(self._unanswered, tbcp.Disconnect):
+            self._next = connect  # It would answer "busy" until it knows the last call is over.
+            self.remind()
+        else:
+            self._begin(connect, now)
+
+    def dismiss(self, now: float) -> None:
+        if self.connected or self.invited:
+            self.connected, self._next = False, None
+            self.held.clear()
+            self._begin(tbcp.Disconnect(self.ssrc), now)
+            self.on_standby()
+
+    def acknowledge(self, ack: tbcp.Ack, now: float) -> bool:
+        """Return whether the client has just entered the call."""
+        unanswered = self._unanswered
+        if ack.subtype == Subtype.DISCONNECT and isinstance(unanswered, tbcp.Disconnect):
+            following, self._next = self._next, None
+            self._begin(following, now)
+        elif ack.subtype == Subtype.CONNECT and isinstance(unanswered, tbcp.Connect):
+            self._begin(None, now)
+            self.connected = ack.reason == AckReason.ACCEPTED
+            if not self.connected:
+                self.held.clear()
+                self.on_standby()
+            return self.connected
+        elif ack == tbcp.Ack(ack.ssrc, Subtype.CONNECT) and not self.connected and not unanswered:
+            # It took a late copy of a Connect for a call that is over.
+            self._begin(tbcp.Disconnect(self.ssrc), now)
+        return False
+
+    def remind(self) -> None:
+        """The client is reachable, so say again what it has not answered."""
+        if self._unanswered:
+            self.tell(self._unanswered)
+
+    def handle_timer(self, now: float) -> None:
+        if now >= self.deadline:
+            self._repeats += 1
+            self.deadline = now + self.resend if self._repeats < REPEATS else NEVER
+            self.remind()
+
+    def _begin(self, message: tbcp.Connect | tbcp.Disconnect | None, now: float) -> None:
+        self._unanswered, self._repeats = message, 0
+        self.deadline = now + self.resend if message else NEVER
+        self.remind()

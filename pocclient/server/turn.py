@@ -1,0 +1,73 @@
+"""A claim on the floor, and the turn that it becomes."""
+
+from collections import deque
+from dataclasses import dataclass, field
+
+from .. import tbcp
+from ..model import NEVER
+from ..rtp.packets import wrapped
+from ..tbcp import Priority
+from .member import Member
+
+REORDERING = 4
+"""The last packet may have overtaken this many, which are also waited for, but briefly."""
+REORDERING_WAIT = 0.06
+
+
+@dataclass(eq=False)
+class Claim:
+    member: Member
+    priority: Priority
+    order: int
+    """The NTP time that ranks it within its priority."""
+    timestamp: int | None
+    """As the member sent it."""
+    asked: bool = True
+    """False if somebody else asked on the member's behalf."""
+    told: tbcp.QueueStatus | None = None
+
+
+@dataclass(eq=False)
+class Turn:
+    """The floor in one member's hands."""
+
+    claim: Claim
+    silent_at: float
+    """T1."""
+    stop_at: float
+    """T2."""
+    ends_at: float = NEVER
+    """T3, or the wait for the last packet."""
+    revoke: tbcp.Revoke | None = None
+    repeat_revoke_at: float = NEVER
+    release: tbcp.Release | None = None
+    _first: int | None = None
+    _recent: deque[int] = field(default_factory=lambda: deque(maxlen=4 * REORDERING))
+
+    @property
+    def member(self) -> Member:
+        return self.claim.member
+
+    @property
+    def ending(self) -> bool:
+        return self.ends_at != NEVER
+
+    @property
+    def deadline(self) -> float:
+        if self.ending:
+            return min(self.ends_at, self.repeat_revoke_at)
+        return min(self.silent_at, self.stop_at)
+
+    def note_packet(self, sequence: int) -> None:
+        if self._first is None:
+            self._first = sequence
+        self._recent.append(sequence)
+
+    def shorten_wait(self, now: float) -> None:
+        """After a Release: end now if everything is in, or soon if the last packet is."""
+        last = self.release.last_sequence if self.release else None
+        if last is None or self._first is None or last not in self._recent:
+            return
+        count = min(REORDERING, wrapped(last - self._first, 16))
+        whole = all((last - back) % 2**16 in self._recent for back in range(1, count + 1))
+        self.ends_at = min(self.ends_at, now if whole else now + REORDERING_WAIT)

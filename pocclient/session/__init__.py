@@ -1,0 +1,1 @@
+"""A client: the pure core, and the asyncio objects that applications hold."""

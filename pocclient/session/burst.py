@@ -1,0 +1,82 @@
+"""One turn of somebody else's speech."""
+
+import asyncio
+import os
+from collections.abc import AsyncIterator, Awaitable, Callable
+from datetime import datetime
+
+from ..audio.codecs import CODECS
+from ..audio.codecs.base import Decoder
+from ..audio.pcm import Audio
+from ..audio.worker import Worker
+from ..model import Talker
+from ..rtp import playout
+from ..rtp.reception import Reception
+
+
+class Burst:
+    """Iterate it for live frames, or await `audio()` for all of it.
+
+    It holds the packets, not the sound: every reader decodes for itself, from the start and at
+    its own pace, so a slow one loses nothing and holds nobody up.
+    """
+
+    def __init__(
+        self, reception: Reception, started: datetime, closed: Callable[[], Awaitable[None]]
+    ) -> None:
+        self.started = started
+        """When the first packet arrived, in UTC."""
+        self._reception = reception
+        self._closed = closed
+
+    @property
+    def talker(self) -> Talker:
+        """Who is talking. The name may become known after the burst has begun."""
+        return self._reception.talker
+
+    @property
+    def codec(self) -> str:
+        return self._reception.format.codec
+
+    @property
+    def packets(self) -> int:
+        """How many packets have arrived so far."""
+        return len(self._reception.packets)
+
+    @property
+    def loss(self) -> float:
+        """The share of the packets so far that never arrived."""
+        lost = self._reception.lost
+        return lost / (lost + self.packets)
+
+    async def __aiter__(self) -> AsyncIterator[Audio]:
+        """Yield frames of up to 20 ms, each when it should sound, with losses concealed."""
+        loop = asyncio.get_running_loop()
+        decoder = self._decoder()
+        player = playout.Playout(self._reception, decoder)
+        while not player.finished:
+            await asyncio.sleep(player.due - loop.time())
+            if len(samples := player.pull()):
+                yield Audio(samples, decoder.rate)
+
+    async def audio(self) -> Audio:
+        """Wait for the end, and return the whole burst, with packets too late to play live."""
+        await self._closed()
+        async with Worker() as worker:
+            return await worker.run(self._recording)
+
+    async def save(self, path: str | os.PathLike[str]) -> None:
+        """Wait for the end, and write a file in the format that its extension names."""
+        audio = await self.audio()
+        async with Worker() as worker:
+            await worker.run(lambda: audio.save(path))
+
+    def __repr__(self) -> str:
+        return f"<Burst from {self.talker}, {self.packets} {self.codec} packets>"
+
+    def _recording(self) -> Audio:
+        decoder = self._decoder()
+        return Audio(playout.record(self._reception, decoder), decoder.rate)
+
+    def _decoder(self) -> Decoder:
+        return CODECS[self.codec].decoder(self._reception.format)

@@ -1,0 +1,326 @@
+"""The whole client, without sockets or a clock: datagrams, presses, audio and `now` go in."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from random import Random
+
+from .. import events, tbcp
+from ..audio import codecs
+from ..audio.pcm import Audio
+from ..errors import ParseError
+from ..floor.delegation import Delegation, Verdict
+from ..floor.machine import FloorMachine
+from ..floor.standby import StandbyMachine
+from ..model import (
+    ANONYMOUS_URI,
+    NEVER,
+    Agreement,
+    Channel,
+    FloorTerms,
+    PayloadFormat,
+    State,
+    Talker,
+)
+from ..rtp import packets
+from ..rtp.outgoing import OutgoingStream
+from ..rtp.reception import Reception
+from ..tbcp import Priority
+from .membership import Membership
+from .options import Settings
+from .receiver import Receiver
+from .transmitter import Transmitter
+
+logger = logging.getLogger(__name__)
+
+GRANT_PATIENCE = 1.0
+"""A word that is over before the grant is still sent, if the grant comes this soon after the
+press."""
+
+_END_OF_TURN = (events.Denied, events.Cancelled, events.Released, events.Revoked)
+
+
+class ClientCore:
+    """Joins the floor, standby, RTCP and audio parts. Call `handle_timer` at `deadline`."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        ssrc: int,
+        *,
+        send: Callable[[Channel, bytes], None],
+        emit: Callable[[events.Event], None],
+        on_burst: Callable[[Reception], None],
+        ntp_time: Callable[[float], int],
+        random: Random,
+    ) -> None:
+        self.me = Talker(settings.user or f"sip:{ssrc:08x}@pocclient.invalid", settings.name, ssrc)
+        if settings.private:
+            self.me = Talker(ANONYMOUS_URI, None, ssrc, anonymous=True)
+        self.closed = False
+        self.malformed = self.packets_received = 0
+        self.participants: int | None = None
+        self.stream = OutgoingStream(ssrc, random)
+        self._settings = settings
+        self._send = send
+        self._emit = emit
+        timers = settings.timers
+        self.membership = Membership(
+            self.me,
+            self.stream,
+            lambda report: send(Channel.RTCP, report),
+            self._on_membership,
+            ntp_time,
+            timers,
+            random,
+        )
+        self.receiver = Receiver(emit, on_burst, self.membership.look_up, timers.end_of_media)
+        self.floor = FloorMachine(
+            ssrc, self._send_message, self._on_floor, ntp_time, FloorTerms(), timers
+        )
+        self.floor.talk_limit = settings.talk_limit
+        self.standby = StandbyMachine(
+            ssrc, self._send_message, emit, settings.answer, settings.dispatch_capable, timers
+        )
+        self.agreement = Agreement(sending=(), receiving={})
+        self.transmitter = self._new_transmitter(codecs.direct_formats(settings.codec)[0], 20)
+        self._delegation: Delegation | None = None
+        self._capture_until = self._patient_until = NEVER
+
+    @property
+    def in_call(self) -> bool:
+        return self.membership.joined and (self.standby.connected or not self._settings.standby)
+
+    @property
+    def state(self) -> State:
+        if self.in_call:
+            return self.floor.state
+        if self.closed:
+            return State.CLOSED
+        if not self.membership.joined:
+            return State.RECONNECTING
+        return State.RINGING if self.standby.call else State.STANDBY
+
+    @property
+    def deadline(self) -> float:
+        if self.closed:
+            return NEVER
+        waiting = self.transmitter.finished and not self.transmitter.started
+        return min(
+            self.membership.deadline,
+            self.receiver.deadline,
+            self.floor.deadline,
+            self.standby.deadline,
+            self.transmitter.deadline,
+            self._capture_until,
+            self._patient_until if waiting else NEVER,
+            self._delegation.deadline if self._delegation else NEVER,
+        )
+
+    def start(self, agreement: Agreement, now: float, *, signalled: bool) -> None:
+        """Begin, or go on under a new agreement."""
+        format = agreement.sending[0]
+        ptime = codecs.nearest_ptime(format.codec, agreement.ptime)
+        if (format, ptime) != (self.transmitter.format, self.transmitter.ptime):
+            self.release(now, discard=True)
+            self.transmitter = self._new_transmitter(format, ptime)
+        terms = agreement.floor or FloorTerms()
+        self.floor.terms = terms if agreement.heard else replace(terms, max_priority=Priority.NONE)
+        first, self.agreement = not self.agreement.sending, agreement
+        self.membership.extended_reports = agreement.extended_reports
+        self.membership.start(now, signalled=signalled)
+        if agreement.granted and first:
+            self._receive_message(tbcp.Granted(0), now)
+
+    def close(self, now: float) -> None:
+        if not self.closed:
+            self.release(now, discard=True)
+            self.membership.leave(now)
+            self._leave_call(now)
+            self.receiver.close(now)
+            self.closed = True
+
+    def press(self, priority: Priority, now: float, *, live: bool) -> None:
+        if not self.in_call:
+            self._emit(events.Cancelled(events.CancelCause.NOT_CONNECTED))
+            return
+        self._end_delegation(events.CancelCause.RELEASED)
+        if not self.transmitter.is_open:
+            self.transmitter.open(live=live)
+            self._patient_until = now + GRANT_PATIENCE
+        elif self.transmitter.live:
+            # Pressed again before the last words were out: the burst simply goes on.
+            self.transmitter.finished, self._capture_until = False, NEVER
+        self.floor.press(priority, now)
+        self._advance(now)
+
+    def release(self, now: float, *, discard: bool = False) -> None:
+        if discard or not self.transmitter.is_open or self.floor.state is State.QUEUED:
+            self.floor.release(now)
+        elif not self.transmitter.finished:
+            tail = self._settings.tail if self.transmitter.live else 0.0
+            self._capture_until = min(self._capture_until, now + tail)
+            self._advance(now)
+
+    def write(self, audio: Audio, now: float) -> None:
+        """Take audio. Unless we are asking for the floor or have it, it goes nowhere."""
+        if self.floor.state is not State.QUEUED and now < self._capture_until:
+            self.transmitter.write(audio, now)
+        self._advance(now)
+
+    def request_for(
+        self, ssrc: int, priority: Priority, report: Callable[[Verdict], None], now: float
+    ) -> None:
+        self._end_delegation(events.CancelCause.RELEASED)
+        floor = self.floor
+        if wait := floor.retry_after(now):
+            report(events.Denied(tbcp.DenyReason.RETRY_AFTER, retry_after=wait))
+            return
+        timestamp = floor.ntp_time(now) if floor.terms.timestamps else None
+        request = tbcp.RequestFor(floor.ssrc, ssrc, floor.terms.priority_field(priority), timestamp)
+        self._delegation = Delegation(request, self._send_message, report, floor.timers, now)
+        self._delegation.handle_timer(now)
+
+    def receive(self, datagram: bytes, now: float) -> None:
+        if self.closed:
+            return
+        try:
+            packet = packets.parse(datagram)
+        except ParseError as error:
+            self.malformed += 1
+            logger.debug("Dropped a malformed datagram: %s", error)
+            return
+        if isinstance(packet, packets.RtpPacket):
+            self._receive_rtp(packet, now)
+            return
+        self.malformed += packet.damaged
+        self.membership.receive_control(packet, now)
+        self.transmitter.encoder.expect_loss(self.membership.loss)
+        for message in packet.messages:
+            self._receive_message(message, now)
+
+    def handle_timer(self, now: float) -> None:
+        if self.closed:
+            return
+        self.membership.handle_timer(now)
+        self.floor.handle_timer(now)
+        self.standby.handle_timer(now)
+        if now >= self.receiver.deadline:
+            self.receiver.handle_timer(now)
+        if self._delegation:
+            self._delegation.handle_timer(now)
+        self._advance(now)
+
+    def _advance(self, now: float) -> None:
+        """Send the audio that is due, and the Release once the last of it is out."""
+        transmitter = self.transmitter
+        if now >= self._capture_until:
+            self._capture_until = NEVER
+            transmitter.finish(now)
+        if self.floor.state is State.HAS_PERMISSION:
+            if not transmitter.started:
+                self.receiver.clear(now)
+                transmitter.start(now)
+            transmitter.pump(now)
+            if transmitter.sent and not self._settings.ignore_sequence:
+                self.floor.last_sequence = self.stream.last_sequence
+            if transmitter.drained:
+                self.floor.release(now)
+        elif transmitter.finished and (now >= self._patient_until or not transmitter.holds_speech):
+            self.floor.release(now)
+
+    def _receive_rtp(self, packet: packets.RtpPacket, now: float) -> None:
+        format = self.agreement.receiving.get(packet.payload_type)
+        if format is None or not packet.payload:
+            self.malformed += 1
+            return
+        self.membership.heard(now)
+        if self.in_call and packet.ssrc != self.me.ssrc:
+            self.packets_received += 1
+            self.membership.receive_rtp(packet, format.clock_rate, now)
+            self.receiver.receive(packet, format, now)
+            if format.codec == self.transmitter.format.codec:
+                self.transmitter.encoder.hear(packet.payload)
+
+    def _receive_message(self, message: tbcp.Message, now: float) -> None:
+        logger.debug("Received %r", message)
+        if isinstance(message, tbcp.Taken) and message.wants_ack:
+            self._send_message(tbcp.Ack(self.stream.ssrc, tbcp.Subtype.TAKEN_WITH_ACK))
+        if isinstance(message, tbcp.Connect | tbcp.Disconnect):
+            self._receive_call_control(message, now)
+        elif self.in_call and not self._names_us(message):
+            self._receive_floor_control(message, now)
+
+    def _receive_call_control(self, message: tbcp.Connect | tbcp.Disconnect, now: float) -> None:
+        if not self._settings.standby:
+            # Our one call was not set up this way, and does not end this way.
+            if isinstance(message, tbcp.Connect):
+                ack = tbcp.Ack(self.stream.ssrc, tbcp.Subtype.CONNECT, tbcp.AckReason.BUSY)
+            else:
+                ack = tbcp.Ack(self.stream.ssrc, tbcp.Subtype.DISCONNECT)
+            self._send_message(ack)
+            return
+        if isinstance(message, tbcp.Disconnect):
+            self._leave_call(now)
+        self.standby.receive(message, now)
+
+    def _receive_floor_control(self, message: tbcp.Message, now: float) -> None:
+        if isinstance(message, tbcp.Granted | tbcp.Taken):
+            self.participants = message.participants or None
+        if self._delegation:
+            self._delegation.receive(message)
+        self.floor.receive(message, now)
+        if self.floor.retry_after(now):
+            self._end_delegation(events.CancelCause.DEQUEUED)
+        if isinstance(message, tbcp.Taken):
+            talker = _talker_of(message)
+            self.membership.remember(talker, now)
+            self.receiver.taken(talker, self.participants, now)
+        elif isinstance(message, tbcp.Idle) and self.floor.state is not State.HAS_PERMISSION:
+            self.receiver.idle(now)
+        self._advance(now)
+
+    def _names_us(self, message: tbcp.Message) -> bool:
+        if not isinstance(message, tbcp.Taken):
+            return False
+        if message.talker_ssrc is None:
+            return message.uri == self.me.uri and not self.me.anonymous
+        return message.talker_ssrc == self.me.ssrc
+
+    def _on_floor(self, event: events.Event) -> None:
+        if isinstance(event, _END_OF_TURN):
+            self.transmitter.stop()
+            self._capture_until = NEVER
+        elif isinstance(event, events.Queued):
+            self.transmitter.discard()
+        self._emit(event)
+
+    def _on_membership(self, joined: bool, now: float) -> None:
+        if not joined:
+            self._leave_call(now)
+            self.standby.hang_up()
+        self._emit(events.Joined() if joined else events.Reconnecting())
+
+    def _leave_call(self, now: float) -> None:
+        self._end_delegation(events.CancelCause.NOT_CONNECTED)
+        self.floor.reset(now)
+        self.receiver.clear(now)
+        self.participants = None
+
+    def _end_delegation(self, cause: events.CancelCause) -> None:
+        if self._delegation:
+            self._delegation.finish(events.Cancelled(cause))
+            self._delegation = None
+
+    def _send_message(self, message: tbcp.Message) -> None:
+        logger.debug("Sending %r", message)
+        self._send(Channel.TBCP, tbcp.encode(message))
+
+    def _new_transmitter(self, format: PayloadFormat, ptime: int) -> Transmitter:
+        return Transmitter(format, ptime, self.stream, lambda data: self._send(Channel.RTP, data))
+
+
+def _talker_of(taken: tbcp.Taken) -> Talker:
+    if taken.privacy or taken.uri == ANONYMOUS_URI:
+        return Talker(taken.anonymous_identity or ANONYMOUS_URI, None, taken.talker_ssrc, True)
+    return Talker(taken.uri, taken.name, taken.talker_ssrc)

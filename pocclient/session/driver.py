@@ -1,0 +1,138 @@
+"""Runs a ClientCore on the event loop."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import AsyncIterator, Callable
+from datetime import UTC, datetime
+
+from .. import events
+from ..capture.writer import CaptureWriter
+from ..model import Agreement, State
+from ..net import environment
+from ..net.alarm import Alarm
+from ..net.link import Link
+from ..rtp.reception import Reception
+from .broadcast import Broadcast
+from .burst import Burst
+from .core import ClientCore
+from .options import Settings
+
+logger = logging.getLogger(__name__)
+
+MAX_EVENTS = 1024
+MAX_BURSTS = 32
+PARTING_SECONDS = 1.5
+"""How long closing waits for the last words to go out and the Release to be answered."""
+
+
+class Driver:
+    """Feeds the core from the link and the clock, and wakes whoever waits for its state."""
+
+    def __init__(self, link: Link, settings: Settings) -> None:
+        self.link = link
+        self.settings = settings
+        self.now = asyncio.get_running_loop().time
+        self.events: Broadcast[events.Event] = Broadcast(MAX_EVENTS, self._events_overflowed)
+        self.bursts: Broadcast[Burst] = Broadcast(MAX_BURSTS, self._bursts_overflowed)
+        self.observe: Callable[[events.Event], None] = lambda event: None
+        """Sees each event as it happens, before any reader."""
+        self._environment = environment.current.get()
+        self._waiters: dict[asyncio.Future[None], Callable[[], bool]] = {}
+        self._alarm = Alarm(self._on_alarm)
+        self.core = ClientCore(
+            settings,
+            self._environment.new_ssrc(),
+            send=link.send,
+            emit=self._emit,
+            on_burst=self._on_burst,
+            ntp_time=self._environment.ntp_clock(),
+            random=self._environment.random,
+        )
+        link.on_datagram = self._on_datagram
+
+    @classmethod
+    @contextlib.asynccontextmanager
+    async def running(cls, link: Link, settings: Settings) -> AsyncIterator["Driver"]:
+        """Own `link` for the block. However the block ends, the floor is released."""
+        with contextlib.ExitStack() as resources:
+            resources.callback(link.close)
+            if settings.pcap is not None:
+                clock = environment.current.get().unix_time
+                link.tap = resources.enter_context(CaptureWriter(settings.pcap, clock)).write
+            driver = cls(link, settings)
+            try:
+                yield driver
+                await driver._part()
+            finally:
+                driver.close()
+        await link.wait_closed()
+
+    def start(self, agreement: Agreement, *, signalled: bool) -> None:
+        self.core.start(agreement, self.now(), signalled=signalled)
+        self.update()
+
+    def refused(self) -> None:
+        self.core.membership.refused(self.now())
+        self.update()
+
+    def close(self) -> None:
+        self.core.close(self.now())
+        self._alarm.cancel()
+        self.events.close()
+        self.bursts.close()
+        self.update()
+
+    def update(self) -> None:
+        """Call after anything that touched the core."""
+        self._alarm.set(self.core.deadline)
+        if self._waiters:
+            for future, condition in list(self._waiters.items()):
+                if future.done() or condition():
+                    del self._waiters[future]
+                    if not future.done():
+                        future.set_result(None)
+
+    def when(self, condition: Callable[[], bool]) -> asyncio.Future[None]:
+        """A future that is done once `condition` holds. Closing must make it hold."""
+        future = asyncio.get_running_loop().create_future()
+        self._waiters[future] = condition
+        self.update()
+        return future
+
+    async def _part(self) -> None:
+        core = self.core
+        core.release(self.now(), discard=not core.transmitter.live)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(PARTING_SECONDS):
+                await self.when(lambda: core.floor.state is State.NO_PERMISSION)
+
+    def _on_datagram(self, datagram: bytes) -> None:
+        self.core.receive(datagram, self.now())
+        self.update()
+
+    def _on_alarm(self, now: float) -> None:
+        try:
+            self.core.handle_timer(now)
+        except Exception:
+            # Without its timer the session could neither send nor let go of the floor.
+            logger.exception("The session failed and is closing")
+            self.close()
+        self.update()
+
+    def _emit(self, event: events.Event) -> None:
+        logger.debug("%r", event)
+        self.observe(event)
+        self.events.put(event)
+
+    def _on_burst(self, reception: Reception) -> None:
+        started = datetime.fromtimestamp(self._environment.unix_time(), UTC)
+        self.bursts.put(Burst(reception, started, lambda: self.when(lambda: reception.closed)))
+
+    def _events_overflowed(self, missed: int) -> events.Event:
+        logger.warning("A reader of events fell behind and missed %d", missed)
+        return events.Overflow("events", missed)
+
+    def _bursts_overflowed(self, missed: int) -> None:
+        logger.warning("A reader of bursts fell behind and missed %d", missed)
+        self._emit(events.Overflow("bursts", missed))

@@ -1,0 +1,150 @@
+"""Who is talking, and where one incoming burst ends and the next begins."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from .. import events
+from ..model import NEVER, PayloadFormat, Talker
+from ..rtp.delay import DelayEstimator
+from ..rtp.packets import RtpPacket
+from ..rtp.reception import Reception
+
+LINGER = 0.2
+"""How long, beyond the playout margin, a recording waits for packets still on their way."""
+REMEMBERED = 2.0
+"""How long a closed burst's stragglers are kept from starting a new one."""
+MAX_ENDED = 4
+
+
+@dataclass
+class Receiver:
+    """A burst is handed on with its first packet, so that none is ever empty."""
+
+    emit: Callable[[events.Event], None]
+    on_burst: Callable[[Reception], None]
+    look_up: Callable[[int], Talker | None]
+    end_of_media: float
+
+    def __post_init__(self) -> None:
+        self.talker: Talker | None = None
+        self.delay = DelayEstimator()
+        self.deadline = NEVER
+        self._announced: events.Event | None = None
+        self._active_at = NEVER
+        self._current: Reception | None = None
+        self._ended: list[Reception] = []
+        self._lost_before = 0
+
+    @property
+    def lost(self) -> int:
+        return self._lost_before + sum(r.lost for r in (*self._ended, self._current) if r)
+
+    def taken(self, talker: Talker, participants: int | None, now: float) -> None:
+        current = self._current
+        if current and _is_same(talker, current):
+            current.talker = talker = replace(talker, ssrc=current.ssrc)
+        else:
+            self._end(now)
+        self.talker, self._active_at = talker, now
+        announced = self._announced
+        if not isinstance(announced, events.Taken) or not _alike(announced.talker, talker):
+            self._announce(events.Taken(talker, participants))
+        self._schedule()
+
+    def idle(self, now: float) -> None:
+        news = self.talker is not None or not isinstance(self._announced, events.Idle)
+        self.clear(now)
+        self._announced = events.Idle()
+        if news:
+            self.emit(self._announced)
+
+    def clear(self, now: float) -> None:
+        """Nobody else is talking: the floor is ours, or the call is over."""
+        self._end(now)
+        self.talker, self._announced, self._active_at = None, None, NEVER
+        self._schedule()
+
+    def close(self, now: float) -> None:
+        self.clear(now)
+        for reception in self._ended:
+            reception.closed = True
+
+    def receive(self, packet: RtpPacket, format: PayloadFormat, now: float) -> None:
+        current = self._current
+        for ended in self._ended:
+            if ended.is_straggler(packet) and self._add_late(ended, packet, now):
+                return
+        if current is None or not current.fits(packet) or current.full:
+            self._begin(packet, format, now)
+        else:
+            current.add(packet, now)
+        self._active_at = now
+
+    def handle_timer(self, now: float) -> None:
+        if now >= self._active_at + self.end_of_media:
+            self.idle(now)
+        for reception in list(self._ended):
+            reception.closed |= now >= self._closing_time(reception)
+            if now >= self._closing_time(reception) + REMEMBERED:
+                self._forget(reception)
+        self._schedule()
+
+    def _add_late(self, ended: Reception, packet: RtpPacket, now: float) -> bool:
+        """Return False if `packet` belongs to a newer burst after all."""
+        resumed = self._current is not None and self._current.has_begun_by(packet)
+        if (ended.full or resumed) and not ended.has_passed(packet):
+            return False
+        if ended.closed or ended.full:
+            return True
+        ended.add(packet, now)
+        if self._current is None and now > ended.ended_at + LINGER + self.delay.margin:
+            # The audio goes on, so what ended the burst was an old message that came late.
+            self._ended.remove(ended)
+            ended.ended_at, self._current = NEVER, ended
+            self.taken(ended.talker, None, now)
+        return True
+
+    def _begin(self, packet: RtpPacket, format: PayloadFormat, now: float) -> None:
+        talker = self.talker
+        if talker is None or talker.ssrc not in (None, packet.ssrc):
+            talker = self.look_up(packet.ssrc) or Talker()
+        self._end(now)
+        self.talker, self._active_at = replace(talker, ssrc=packet.ssrc), now
+        self._current = reception = Reception(self.talker, format, packet, self.delay)
+        reception.add(packet, now)
+        self._schedule()
+        self.on_burst(reception)
+
+    def _end(self, now: float) -> None:
+        if self._current is not None:
+            self._current.ended_at = now
+            self._ended.append(self._current)
+            self._current = None
+            if len(self._ended) > MAX_ENDED:
+                self._forget(self._ended[0])
+
+    def _forget(self, reception: Reception) -> None:
+        reception.closed = True
+        self._ended.remove(reception)
+        self._lost_before += reception.lost
+
+    def _announce(self, event: events.Event) -> None:
+        self._announced = event
+        self.emit(event)
+
+    def _closing_time(self, reception: Reception) -> float:
+        return max(reception.ended_at, reception.last_arrival) + LINGER + self.delay.margin
+
+    def _schedule(self) -> None:
+        times = [self._closing_time(r) + (REMEMBERED if r.closed else 0) for r in self._ended]
+        self.deadline = min([self._active_at + self.end_of_media, *times])
+
+
+def _is_same(talker: Talker, reception: Reception) -> bool:
+    if talker.ssrc is not None:
+        return talker.ssrc == reception.ssrc
+    return reception.talker.uri in (None, talker.uri)
+
+
+def _alike(a: Talker, b: Talker) -> bool:
+    return a.uri == b.uri and (a.ssrc is None or b.ssrc is None or a.ssrc == b.ssrc)

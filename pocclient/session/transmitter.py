@@ -1,0 +1,144 @@
+"""Audio on its way out: framed, held until the grant, encoded and paced."""
+
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from ..audio.codecs import CODECS
+from ..audio.pcm import Audio
+from ..audio.resample import NO_SAMPLES, Resampler, Samples
+from ..model import NEVER, PayloadFormat
+from ..rtp.outgoing import OutgoingStream
+from ..rtp.pauses import SILENCE, PauseDetector, level
+
+MAX_BUFFERED = 10.0
+SILENCE_AFTER = 0.06
+LIVE_SILENCE_AFTER = 0.5
+"""Audio that comes this late follows a silence. A microphone has none, so it gets more slack."""
+FAST_CLOCK = 0.99
+"""A sound card may run this much ahead of the system clock without building up delay."""
+
+
+class Transmitter:
+    """One burst at a time: `open`, `write` and `finish`, with `start` at the grant."""
+
+    def __init__(
+        self,
+        format: PayloadFormat,
+        ptime: int,
+        stream: OutgoingStream,
+        send: Callable[[bytes], None],
+    ) -> None:
+        codec = CODECS[format.codec]
+        self.format, self.ptime = format, ptime
+        self.encoder = codec.encoder(format)
+        self.sent = 0.0
+        """Seconds of audio in this burst, or the last."""
+        self.dropped = 0.0
+        self.live = False
+        """The source is a microphone, which cannot be told to wait."""
+        self._rate = codec.rate
+        self._interval = ptime / 1000
+        self._frame_length = codec.rate * ptime // 1000
+        self._stream = stream
+        self._send = send
+        self._frames: deque[Samples] = deque()
+        self.stop()
+
+    @property
+    def buffered(self) -> float:
+        return len(self._frames) * self._interval
+
+    @property
+    def drained(self) -> bool:
+        return self.finished and not self._frames
+
+    @property
+    def holds_speech(self) -> bool:
+        return any(level(frame) >= SILENCE for frame in self._frames)
+
+    @property
+    def deadline(self) -> float:
+        if not self._frames or not self.started:
+            return NEVER
+        return self._due - self._interval if self._caught_up else self._due
+
+    @property
+    def _caught_up(self) -> bool:
+        return self.live and len(self._frames) == 1 and self.sent > 0
+
+    def open(self, *, live: bool) -> None:
+        self.stop()
+        self.is_open, self.live, self.sent = True, live, 0.0
+
+    def stop(self) -> None:
+        """End the burst now, and forget its audio."""
+        self.is_open = self.started = self.finished = False
+        self._due = -NEVER
+        self.discard()
+
+    def discard(self) -> None:
+        self._frames.clear()
+        self._partial = NO_SAMPLES
+        self._resampler = Resampler(self._rate)
+        self._pauses = PauseDetector()
+
+    def start(self, now: float) -> None:
+        self.started = True
+        self.encoder.reset()
+        if self._frames:
+            self._resume(now)
+
+    def write(self, audio: Audio, now: float) -> None:
+        if self.is_open and not self.finished:
+            self._append(self._resampler.convert(audio.samples, audio.rate), now)
+
+    def finish(self, now: float) -> None:
+        """No more audio follows: push the last of it through the resampler and the encoder."""
+        if self.finished or not self.is_open:
+            return
+        self.finished = True
+        self._append(self._resampler.flush(), now)
+        if self.sent or self._frames or len(self._partial):
+            padding = self.encoder.lookahead
+            padding += -(len(self._partial) + padding) % self._frame_length
+            self._append(np.zeros(padding, np.int16), now)
+
+    def pump(self, now: float) -> None:
+        """Send what is due."""
+        while now >= self.deadline:
+            early = now < self._due
+            frame = self._frames.popleft()
+            if self.live and self._can_skip(frame):
+                continue
+            payload = self.encoder.encode(frame)
+            self._send(self._stream.packet(self.format.payload_type, payload, self.ptime))
+            self.sent += self._interval
+            self._due += self._interval * (FAST_CLOCK if early else 1)
+
+    def _can_skip(self, frame: Samples) -> bool:
+        """Waiting for the grant left a backlog, which is won back by shortening pauses."""
+        self._pauses.add(level(frame), self._interval)
+        backlog = self._frames
+        return bool(backlog) and self._pauses.in_pause and self._pauses.is_quiet(level(backlog[0]))
+
+    def _append(self, samples: Samples, now: float) -> None:
+        if len(self._partial):
+            samples = np.concatenate([self._partial, samples])
+        whole = len(samples) - len(samples) % self._frame_length
+        # Copies, since the caller may reuse its buffer.
+        self._partial = samples[whole:].copy()
+        if not whole:
+            return
+        slack = LIVE_SILENCE_AFTER if self.live else SILENCE_AFTER
+        if self.started and not self._frames and now > self._due + slack:
+            self._resume(now)
+        frames = samples[:whole].reshape(-1, self._frame_length)
+        room = max(0, round(MAX_BUFFERED / self._interval) - len(self._frames))
+        self.dropped += len(frames[room:]) * self._interval
+        self._frames.extend(frames[:room].copy())
+
+    def _resume(self, now: float) -> None:
+        self._due = now
+        self._stream.begin_talkspurt(now, self.format.clock_rate)

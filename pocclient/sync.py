@@ -1,0 +1,239 @@
+"""The SDK for programs without asyncio. Every call is safe from any thread."""
+
+import asyncio
+import concurrent.futures
+import contextlib
+import os
+import threading
+from collections.abc import AsyncIterable, Awaitable, Callable, Iterator
+from contextlib import AbstractAsyncContextManager
+from datetime import datetime
+from typing import Any, Generic, TypeVar, Unpack, overload
+
+from . import connecting
+from .audio.pcm import Audio
+from .audio.sources import Source
+from .errors import InvalidArgument, NotConnected
+from .events import Event
+from .model import Call, State, Talker
+from .session import burst, session, turn
+from .session.options import PriorityLike, as_priority
+
+__all__ = ["Burst", "Floor", "Session", "connect"]
+
+T = TypeVar("T")
+
+
+class _LoopThread:
+    """An event loop in a thread of its own."""
+
+    def __init__(self) -> None:
+        self._loop = asyncio.new_event_loop()
+        self._lock = threading.Lock()
+        self._open = True
+        self._stop = asyncio.Event()
+        self._thread = threading.Thread(target=self._run, name="pocclient", daemon=True)
+        self._thread.start()
+
+    def submit(self, work: Callable[[], Awaitable[T]]) -> concurrent.futures.Future[T]:
+        async def run() -> T:
+            return await work()
+
+        with self._lock:
+            if not self._open:
+                raise _closed()
+            return asyncio.run_coroutine_threadsafe(run(), self._loop)
+
+    def wait(self, work: Callable[[], Awaitable[T]], timeout: float | None = None) -> T:
+        if threading.current_thread() is self._thread:
+            raise InvalidArgument("A callback must not block on its own session. Use a thread.")
+        future = self.submit(work)
+        try:
+            return future.result(timeout)
+        except concurrent.futures.CancelledError:
+            raise _closed() from None
+        finally:
+            # After Ctrl-C or a time-out, this is what lets go of the floor.
+            future.cancel()
+
+    def call(self, function: Callable[[], T]) -> T:
+        async def run() -> T:
+            return function()
+
+        if self._open and threading.current_thread() is not self._thread:
+            with contextlib.suppress(NotConnected):
+                return self.wait(run)
+        return function()
+
+    @contextlib.contextmanager
+    def enter(self, manager: AbstractAsyncContextManager[T]) -> Iterator[T]:
+        value = self.wait(manager.__aenter__)
+        try:
+            yield value
+        except BaseException:
+            with contextlib.suppress(NotConnected, asyncio.CancelledError):
+                self.wait(lambda: _abandon(manager))
+            raise
+        self.wait(lambda: manager.__aexit__(None, None, None))
+
+    def iterate(self, source: AsyncIterable[T], timeout: float | None = None) -> Iterator[T]:
+        items = aiter(source)
+        with contextlib.suppress(NotConnected):
+            while (item := self.wait(lambda: anext(items, None), timeout)) is not None:
+                yield item
+
+    def close(self) -> None:
+        with self._lock:
+            self._open = False
+            self._loop.call_soon_threadsafe(self._stop.set)
+        self._thread.join()
+
+    def _run(self) -> None:
+        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+            runner.run(self._stop.wait())
+
+
+class _Abandoned(Exception):
+    """Stands in for what ended a block: a KeyboardInterrupt thrown into a task stops its loop."""
+
+
+async def _abandon(manager: AbstractAsyncContextManager[Any]) -> None:
+    await manager.__aexit__(_Abandoned, _Abandoned(), None)
+
+
+def _closed() -> NotConnected:
+    return NotConnected("The session is closed. Use it inside its `with` block.")
+
+
+class _Facade:
+    def __init__(self, inner: Any, loop: _LoopThread) -> None:
+        self._inner = inner
+        self._loop = loop
+
+
+class _Forward(Generic[T]):
+    """A read-only attribute of the async object, read on its loop."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    @overload
+    def __get__(self, facade: None, owner: type) -> "_Forward[T]": ...
+    @overload
+    def __get__(self, facade: _Facade, owner: type) -> T: ...
+    def __get__(self, facade: _Facade | None, owner: type) -> "T | _Forward[T]":
+        if facade is None:
+            return self
+        value: T = facade._loop.call(lambda: getattr(facade._inner, self._name))
+        return value
+
+
+class Burst(_Facade):
+    """`pocclient.Burst`, blocking."""
+
+    _inner: burst.Burst
+    talker = _Forward[Talker]()
+    started = _Forward[datetime]()
+    codec = _Forward[str]()
+    packets = _Forward[int]()
+    loss = _Forward[float]()
+
+    def __iter__(self) -> Iterator[Audio]:
+        return self._loop.iterate(self._inner)
+
+    def audio(self) -> Audio:
+        try:
+            return self._loop.wait(self._inner.audio)
+        except NotConnected:
+            return self._inner._recording()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        self.audio().save(path)
+
+
+class Floor(_Facade):
+    """`pocclient.Floor`, blocking."""
+
+    _inner: turn.Floor
+    sent = _Forward[float]()
+
+    def write(self, source: Source) -> None:
+        self._loop.wait(lambda: self._inner.write(source))
+
+
+class Session(_Facade):
+    """`pocclient.Session`, blocking. `press`, `feed` and `release` return at once."""
+
+    _inner: session.Session
+    state = _Forward[State]()
+    me = _Forward[Talker]()
+    talker = _Forward[Talker | None]()
+    members = _Forward[list[Talker]]()
+    call = _Forward[Call | None]()
+    time_left = _Forward[float | None]()
+    retry_after = _Forward[float]()
+    encrypted = _Forward[bool]()
+    stats = _Forward[session.Stats]()
+
+    def events(self, timeout: float | None = None) -> Iterator[Event]:
+        """Raises TimeoutError if no event comes for `timeout` seconds."""
+        return self._loop.iterate(self._loop.call(self._inner.events), timeout)
+
+    def bursts(self, timeout: float | None = None) -> Iterator[Burst]:
+        """Raises TimeoutError if no burst comes for `timeout` seconds."""
+        bursts = self._loop.iterate(self._loop.call(self._inner.bursts), timeout)
+        return (Burst(inner, self._loop) for inner in bursts)
+
+    def say(self, source: Source, *, priority: PriorityLike | None = None) -> float:
+        return self._loop.wait(lambda: self._inner.say(source, priority=priority))
+
+    @contextlib.contextmanager
+    def talk(self, *, priority: PriorityLike | None = None) -> Iterator[Floor]:
+        with self._loop.enter(self._inner.talk(priority=priority)) as floor:
+            yield Floor(floor, self._loop)
+
+    def press(
+        self, priority: PriorityLike | None = None
+    ) -> concurrent.futures.Future[turn.Outcome]:
+        level = None if priority is None else as_priority(priority)
+        return self._loop.submit(lambda: self._inner.press(level))
+
+    def feed(self, audio: Audio) -> None:
+        if not isinstance(audio, Audio):
+            raise InvalidArgument("feed() takes an Audio. Use Audio(array, rate).")
+        # A copy, since a sound card's callback reuses its buffer.
+        copy = Audio(audio.samples.copy(), audio.rate)
+
+        async def feed() -> None:
+            self._inner.feed(copy)
+
+        with contextlib.suppress(NotConnected):
+            self._loop.submit(feed)
+
+    def release(self, *, discard: bool = False) -> concurrent.futures.Future[None]:
+        try:
+            return self._loop.submit(lambda: self._inner.release(discard=discard))
+        except NotConnected:
+            # Closing has released already, and a button may well come up after that.
+            released: concurrent.futures.Future[None] = concurrent.futures.Future()
+            released.set_result(None)
+            return released
+
+    def request_for(
+        self, user: Talker | str | int, *, priority: PriorityLike | None = None
+    ) -> None:
+        self._loop.wait(lambda: self._inner.request_for(user, priority=priority))
+
+    def accept(self) -> None:
+        self._loop.call(self._inner.accept)
+
+    def refuse(self, *, busy: bool = False) -> None:
+        self._loop.call(lambda: self._inner.refuse(busy=busy))
+
+
+@contextlib.contextmanager
+def connect(target: str, **options: Unpack[connecting.ConnectOptions]) -> Iterator[Session]:
+    """`pocclient.connect`, for a `with` block. It runs one thread, which ends with the block."""
+    manager = connecting.connect(target, **options)
+    with contextlib.closing(_LoopThread()) as loop, loop.enter(manager) as inner:
+        yield Session(inner, loop)
