@@ -75,4 +75,8 @@ class FloorRevoked(FloorError):
 
 
 def _retry(seconds: float) -> str:
-    return f"Try again in {math.ceil(seconds)} s." if seconds else "Try again when that changes."
+    return (
+        f"Try again in {math.ceil(round(seconds, 3))} s."
+        if seconds
+        else "Try again when that changes."
+    )

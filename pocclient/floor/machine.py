@@ -78,6 +78,7 @@ class FloorMachine:
 
     def handle_timer(self, now: float) -> None:
         if now >= self._expires_at:
+            self._expires_at = NEVER
             self._run(Step(Input.EXPIRED, now))
         elif now >= self._tick_at:
             self._tick_at = NEVER

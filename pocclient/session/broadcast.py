@@ -47,6 +47,7 @@ class Broadcast(Generic[T]):
         oldest = self._written - len(self._items)
         if reader.position < oldest:
             missed, reader.position = oldest - reader.position, oldest
+            self._handed_out = max(self._handed_out, oldest)
             if (notice := self._on_overflow(missed)) is not None:
                 return notice
         item = self._items[reader.position - oldest]

@@ -227,6 +227,7 @@ class ClientCore:
             if transmitter.drained:
                 self.floor.release(now)
         elif transmitter.finished and (now >= self._patient_until or not transmitter.holds_speech):
+            transmitter.stop()
             self.floor.release(now)
 
     def _receive_rtp(self, packet: packets.RtpPacket, now: float) -> None:

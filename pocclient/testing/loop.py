@@ -5,15 +5,23 @@ import selectors
 from collections.abc import Callable
 from typing import Any
 
+MAX_SPINS = 500_000
+
 
 class _InstantSelector(selectors.SelectSelector):
     def __init__(self) -> None:
         super().__init__()
         self.now = 0.0
+        self._spins = 0
 
     def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
         if timeout is None:
             raise RuntimeError("The simulation is stuck: every task waits, and no timer runs.")
+        self._spins = 0 if timeout else self._spins + 1
+        if self._spins == MAX_SPINS:
+            raise RuntimeError(
+                "The simulation is stuck: something loops without letting time pass."
+            )
         self.now += timeout
         return []
 

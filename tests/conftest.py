@@ -1,0 +1,36 @@
+import asyncio
+import inspect
+
+import pytest
+from hypothesis import settings
+
+from pocclient.testing import Network
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def net():
+    return Network(seed=1, delay=0.01)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_pyfunc_call(pyfuncitem):
+    """Run async tests on the simulated network, or on real sockets if marked `loopback`."""
+    test = pyfuncitem.obj
+    if not inspect.iscoroutinefunction(test):
+        return None
+    arguments = {name: pyfuncitem.funcargs[name] for name in inspect.signature(test).parameters}
+    if pyfuncitem.get_closest_marker("loopback"):
+        asyncio.run(asyncio.wait_for(test(**arguments), 90))
+    else:
+        (arguments.get("net") or Network(seed=1, delay=0.01)).run(test(**arguments))
+    return True
+
+
+@pytest.fixture(autouse=True)
+def private_home(tmp_path_factory, monkeypatch):
+    """Keep the user's own settings and running clients out of the tests."""
+    monkeypatch.setenv("POC_CONFIG", str(tmp_path_factory.getbasetemp() / "empty.toml"))
+    (tmp_path_factory.getbasetemp() / "empty.toml").touch()
