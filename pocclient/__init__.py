@@ -12,6 +12,8 @@ from .audio.pcm import Audio
 from .connecting import connect
 from .errors import (
     AudioError,
+    AuthenticationError,
+    CallRejected,
     FloorDenied,
     FloorError,
     FloorRevoked,
@@ -34,8 +36,10 @@ from .tbcp import DenyReason, Priority, RevokeReason, SessionType
 __all__ = [
     "Audio",
     "AudioError",
+    "AuthenticationError",
     "Burst",
     "Call",
+    "CallRejected",
     "DenyReason",
     "Floor",
     "FloorDenied",

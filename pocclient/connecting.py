@@ -1,11 +1,10 @@
 """The way in: picks direct mode or SIP by the address."""
 
-import importlib.util
 import os
 from contextlib import AbstractAsyncContextManager
 from typing import Unpack
 
-from .errors import InvalidArgument, PocError
+from .errors import InvalidArgument
 from .session import direct
 from .session.options import Options, Settings
 from .session.session import Session
@@ -19,6 +18,7 @@ class ConnectOptions(Options, total=False):
     proxy: str | None
     ca: str | os.PathLike[str] | None
     invite: tuple[str, ...] | list[str]
+    register: bool | None
 
 
 def connect(target: str, **options: Unpack[ConnectOptions]) -> AbstractAsyncContextManager[Session]:
@@ -30,16 +30,17 @@ def connect(target: str, **options: Unpack[ConnectOptions]) -> AbstractAsyncCont
     control_port = options.pop("control_port", None)
     password, proxy = options.pop("password", None), options.pop("proxy", None)
     ca, invite = options.pop("ca", None), options.pop("invite", ())
+    register = options.pop("register", None)
     if not target.strip().lower().startswith(("sip:", "sips:")):
-        if password or proxy or ca or invite:
+        if password or proxy or ca or invite or register:
             raise InvalidArgument(
                 "Direct mode has no password, proxy, CA or invitations. Use a sip: address."
             )
         return direct.join(target, control_port, Settings.of(options))
     if control_port is not None:
         raise InvalidArgument("SIP negotiates its own ports. Leave out the control port.")
-    if importlib.util.find_spec("sipmessage") is None:
-        raise PocError('SIP is not installed. In the source folder, run: pip install ".[sip]"')
-    from .sip.dial import dial
+    from .sip import client
+    from .sip.account import Account
 
-    return dial(target.strip(), options, password=password, proxy=proxy, ca=ca, invite=invite)
+    account = Account.of(target, options, password=password, proxy=proxy, ca=ca)
+    return client.connect(account, options, invite=invite, register=register)

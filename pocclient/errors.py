@@ -23,6 +23,21 @@ class NetworkError(PocError):
     """The server cannot be reached, or a port cannot be opened. Trying again may help."""
 
 
+class AuthenticationError(PocError):
+    """The password is missing or wrong."""
+
+
+class CallRejected(PocError):
+    """A SIP request failed with the response code `status`."""
+
+    def __init__(self, message: str, status: int) -> None:
+        super().__init__(message, status)
+        self.status = status
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
 class NegotiationError(PocError):
     """The two ends of an offer and answer have too little in common."""
 

@@ -1,15 +1,16 @@
 """Sessions for applications with their own signalling: we make and read the SDP, you carry it."""
 
 import contextlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from typing import Unpack
 
 from .errors import NotConnected
-from .model import FloorTerms
+from .model import Call, FloorTerms
 from .net.media import NegotiatedLink
 from .session.driver import Driver
 from .session.options import Options, Settings
 from .session.session import Session
+from .tbcp import AckReason
 
 __all__ = ["Endpoint", "endpoint"]
 
@@ -43,15 +44,51 @@ class Endpoint:
         return text
 
     def suspend(self) -> None:
-        """The call broke: go to RECONNECTING until a new exchange, which gets fresh keys."""
-        self._driver.core.membership.lose(self._driver.now())
-        self._media.link.direct({})
-        self._media.negotiator.forget()
-        self._driver.update()
+        """The call broke: be RECONNECTING until a new exchange, which gets fresh keys."""
+        self._drop_media(park=False)
+
+    def stand_by(self) -> None:
+        """There is no call: be on STANDBY until an exchange and `ring`. Needs `standby=True`."""
+        self._drop_media(park=True)
+
+    async def ring(self, call: Call) -> AckReason:
+        """After an exchange on standby: put the call to the session's answer policy."""
+        driver, core = self._driver, self._driver.core
+        answers: list[AckReason] = []
+        core.standby.ring(call, answers.append, driver.now())
+        await driver.when(lambda: bool(answers) or core.standby.call is None or core.closed)
+        if core.standby.connected:
+            driver.start(core.agreement, signalled=True)
+        return answers[0] if answers else AckReason.NOT_ACCEPTED
+
+    async def wait_lost(self) -> None:
+        """Wait until the server's media stops answering, or there is no call any more."""
+        await self._driver.when(lambda: not self._driver.core.membership.joined)
 
     def close(self) -> None:
         """The call is over: release the floor, and end the session's iterators."""
         self._driver.close()
+
+    @contextlib.contextmanager
+    def _calling(self) -> Iterator[None]:
+        """A call that starts in this block is our own, and needs no answer."""
+        standby = self._driver.core.standby
+        standby.calling = True
+        try:
+            yield
+        finally:
+            standby.calling = False
+
+    async def _wait_for_call(self, present: bool) -> None:
+        core = self._driver.core
+        await self._driver.when(lambda: (core.standby.call is not None) == present or core.closed)
+
+    def _drop_media(self, *, park: bool) -> None:
+        if not self._driver.core.closed:
+            self._driver.core.drop_media(self._driver.now(), park=park)
+            self._media.link.direct({})
+            self._media.negotiator.forget()
+            self._driver.update()
 
     def _check_open(self) -> None:
         if self._driver.core.closed:

@@ -230,6 +230,12 @@ class Session(_Facade):
     def refuse(self, *, busy: bool = False) -> None:
         self._loop.call(lambda: self._inner.refuse(busy=busy))
 
+    def dial(self, *targets: str) -> None:
+        self._loop.wait(lambda: self._inner.dial(*targets))
+
+    def hang_up(self) -> None:
+        self._loop.wait(self._inner.hang_up)
+
 
 @contextlib.contextmanager
 def connect(target: str, **options: Unpack[connecting.ConnectOptions]) -> Iterator[Session]:

@@ -1,7 +1,8 @@
 """Audio that knows its rate, and converts itself."""
 
+import contextlib
 import os
-from collections.abc import Iterable
+from collections.abc import AsyncGenerator, Iterable
 from typing import Any, BinaryIO, Literal, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..errors import InvalidArgument
 from . import files
 from .resample import Resampler, Samples
+from .worker import Worker
 
 SampleFormat = Literal["u8", "s16", "s24", "s32", "f32", "f64"]
 _DTYPES = {"u8": "u1", "s16": "<i2", "s24": "V3", "s32": "<i4", "f32": "<f4", "f64": "<f8"}
@@ -59,6 +61,15 @@ class Audio:
         """Read a whole file in any format that PyAV knows."""
         with files.Reader(file) as reader:
             return cls(np.concatenate(list(reader)), reader.rate)
+
+    @classmethod
+    async def stream(cls, file: str | os.PathLike[str] | BinaryIO) -> AsyncGenerator[Self, None]:
+        """Read a file or pipe of any length in short pieces, without blocking the event loop."""
+        opened = contextlib.ExitStack()
+        async with Worker(cleanup=opened.close) as worker:
+            reader = await worker.run(lambda: opened.enter_context(files.Reader(file)))
+            while (samples := await worker.run(reader.read)) is not None:
+                yield cls(samples, reader.rate)
 
     @classmethod
     def join(cls, parts: Iterable["Audio"]) -> Self:

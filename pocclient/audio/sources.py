@@ -11,7 +11,6 @@ import numpy as np
 from aiortc.mediastreams import MediaStreamError, MediaStreamTrack
 
 from ..errors import AudioError, InvalidArgument
-from .files import Reader
 from .pcm import Audio
 from .resample import Resampler
 from .worker import Worker
@@ -38,7 +37,7 @@ def _pieces(source: Source) -> AsyncGenerator[Audio, None]:
     if isinstance(source, AsyncIterable):
         return _from_async(source)
     if isinstance(source, str | os.PathLike) or hasattr(source, "read"):
-        return _from_file(cast(File, source))
+        return Audio.stream(cast(File, source))
     if isinstance(source, Iterable) and not isinstance(source, bytes | bytearray | np.ndarray):
         return _from_iterable(source)
     raise _not_audio(source)
@@ -67,14 +66,6 @@ async def _from_iterable(source: Iterable[Audio]) -> AsyncGenerator[Audio, None]
     async with Worker() as worker:
         while (piece := await worker.run(lambda: next(pieces, None))) is not None:
             yield piece
-
-
-async def _from_file(file: File) -> AsyncGenerator[Audio, None]:
-    opened = contextlib.ExitStack()
-    async with Worker(cleanup=opened.close) as worker:
-        reader = await worker.run(lambda: opened.enter_context(Reader(file)))
-        while (samples := await worker.run(reader.read)) is not None:
-            yield Audio(samples, reader.rate)
 
 
 async def _from_track(track: MediaStreamTrack) -> AsyncGenerator[Audio, None]:

@@ -1,1 +1,6 @@
-"""Packet captures: writing our own sessions, and explaining anybody's."""
+"""Packet captures: `read` the UDP datagrams in one, and `explain` a datagram."""
+
+from .explain import explain
+from .reader import Datagram, read
+
+__all__ = ["Datagram", "explain", "read"]

@@ -36,7 +36,10 @@ class StandbyMachine:
         self.call: Call | None = None
         """The call that is ringing or connected."""
         self.connected = False
+        self.calling = False
+        """We are setting up a call ourselves, so the next one needs no answer."""
         self.deadline = NEVER
+        self._reply: Callable[[AckReason], None] = self._acknowledge
         self._refused: tuple[Call, AckReason, float] | None = None
 
     def receive(self, message: tbcp.Connect | tbcp.Disconnect, now: float) -> None:
@@ -54,7 +57,7 @@ class StandbyMachine:
         elif self._refused and _same(call, self._refused[0]) and now < self._refused[2]:
             self._refuse(call, self._refused[1], now)
         else:
-            self._offer(call, now)
+            self.ring(call, self._acknowledge, now)
 
     def answer(self, answer: Answer, now: float) -> None:
         """Settle the ringing call, if there is one."""
@@ -75,8 +78,10 @@ class StandbyMachine:
         if now >= self.deadline:
             self.answer("refuse", now)
 
-    def _offer(self, call: Call, now: float) -> None:
-        answer = self._consult(call)
+    def ring(self, call: Call, reply: Callable[[AckReason], None], now: float) -> None:
+        """Put a new call to the policy. `reply` gets the answer, now or later."""
+        self._reply = reply
+        answer = "accept" if self.calling else self._consult(call)
         if answer == "accept" or (answer == "ask" and call.manual_answer_override):
             self._accept(call)
         elif answer == "ask":
@@ -98,12 +103,12 @@ class StandbyMachine:
 
     def _accept(self, call: Call) -> None:
         self.call, self.connected, self.deadline = call, True, NEVER
-        self._acknowledge(AckReason.ACCEPTED)
+        self._reply(AckReason.ACCEPTED)
         self.emit(events.Connected(call))
 
     def _refuse(self, call: Call, reason: AckReason, now: float) -> None:
         self._refused = (call, reason, now + _REPEAT_WINDOW)
-        self._acknowledge(reason)
+        self._reply(reason)
 
     def _acknowledge(self, reason: AckReason) -> None:
         self.send(tbcp.Ack(self.ssrc, Subtype.CONNECT, reason))

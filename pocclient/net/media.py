@@ -33,15 +33,14 @@ class NegotiatedLink:
         terms: FloorTerms,
         require_srtp: bool,
         as_server: bool,
-        public_host: str | None = None,
     ) -> Self:
         formats = codecs.offer_formats(codec)
         host = (await addresses.resolve(host))[0]
-        if ipaddress.ip_address(host).is_unspecified and public_host is None:
+        if ipaddress.ip_address(host).is_unspecified:
             raise InvalidArgument(f"A peer cannot send to {host}. Give one of our own addresses.")
         media, control = await UdpSocket.bind_pair(host)
         negotiator = Negotiator(
-            host=public_host or host,
+            host=host,
             media_port=media.address[1],
             control_port=control.address[1],
             session_id=environment.current.get().random.getrandbits(31),

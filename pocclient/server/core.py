@@ -35,8 +35,6 @@ class GroupCore:
         self.members: dict[Member, None] = {}
         self.dropped = 0
         """Datagrams that were malformed, too many, or not their sender's to send."""
-        self.calls_standby = True
-        """Whether taking the floor calls the members on standby, and T4 dismisses them."""
         self.arbiter = Arbiter(ssrc, policy, self.members, ntp_time, self._on_turn)
         self._relay = Relay(self.members, random)
         self._reporter = Reporter(ssrc, self.members)
@@ -86,7 +84,7 @@ class GroupCore:
             call = replace(call, session_uri=call.session_uri or self._new_session_uri())
             member.line.invite(self._connect(call), now)
             self._watch(member, now)
-            if self.calls_standby and self.arbiter.turn is None:
+            if self.arbiter.turn is None:
                 self._inactive_at = now + self.policy.inactivity
 
     def dismiss(self, member: Member, now: float) -> None:
@@ -220,12 +218,9 @@ class GroupCore:
             self._call_standby(turn.member, now)
         else:
             logger.info("The floor is free")
-            if self.calls_standby:
-                self._inactive_at = now + self.policy.inactivity
+            self._inactive_at = now + self.policy.inactivity
 
     def _call_standby(self, talker: Member, now: float) -> None:
-        if not self.calls_standby:
-            return
         if self._call is None:
             inviter = Talker(ANONYMOUS_URI) if talker.private else talker.identity
             self._call = Call(inviter, self._new_session_uri(), session_type=SessionType.AD_HOC)

@@ -19,8 +19,8 @@ class Line:
     ssrc: int
     tell: Callable[[tbcp.Message], None]
     resend: float
-    on_standby: Callable[[], None] = lambda: None
-    """Called when a call is refused, or ended by us."""
+    on_settled: Callable[[AckReason | None], None] = lambda answer: None
+    """Called with the answer to a Connect, or with None when we end the call."""
 
     def __post_init__(self) -> None:
         self.connected = False
@@ -50,7 +50,7 @@ class Line:
             self.connected, self._next = False, None
             self.held.clear()
             self._begin(tbcp.Disconnect(self.ssrc), now)
-            self.on_standby()
+            self.on_settled(None)
 
     def acknowledge(self, ack: tbcp.Ack, now: float) -> bool:
         """Return whether the client has just entered the call."""
@@ -63,7 +63,7 @@ class Line:
             self.connected = ack.reason == AckReason.ACCEPTED
             if not self.connected:
                 self.held.clear()
-                self.on_standby()
+            self.on_settled(ack.reason)
             return self.connected
         elif ack == tbcp.Ack(ack.ssrc, Subtype.CONNECT) and not self.connected and not unanswered:
             # It took a late copy of a Connect for a call that is over.

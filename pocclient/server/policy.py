@@ -66,6 +66,9 @@ class Policy:
         if margin is not None and not 0 <= margin < (self.max_talk or MAX_SECONDS):
             raise InvalidArgument("The alert margin must be shorter than the talk time limit.")
 
+    def rights_of(self, uri: str) -> Rights:
+        return self.rights.get(uri, self.default_rights)
+
     @property
     def announced_retry_after(self) -> int:
         """A little more than T9, so that a client that obeys it is never early."""

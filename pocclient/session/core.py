@@ -58,6 +58,8 @@ class ClientCore:
         if settings.private:
             self.me = Talker(ANONYMOUS_URI, None, ssrc, anonymous=True)
         self.closed = False
+        self.parked = False
+        """Between calls that each bring their own media, so that having none is no fault."""
         self.malformed = self.packets_received = 0
         self.participants: int | None = None
         self.stream = OutgoingStream(ssrc, random)
@@ -97,7 +99,7 @@ class ClientCore:
             return self.floor.state
         if self.closed:
             return State.CLOSED
-        if not self.membership.joined:
+        if not self.membership.joined and not self.parked:
             return State.RECONNECTING
         return State.RINGING if self.standby.call else State.STANDBY
 
@@ -131,6 +133,16 @@ class ClientCore:
         self.membership.start(now, signalled=signalled)
         if agreement.granted and first:
             self._receive_message(tbcp.Granted(0), now)
+
+    def drop_media(self, now: float, *, park: bool) -> None:
+        """The call is over, or broke. Wait for the next on standby, or as reconnecting."""
+        was_up = self.parked or self.membership.joined
+        self.membership.leave(now)
+        self._leave_call(now)
+        self.standby.hang_up()
+        self.parked = park
+        if park != was_up:
+            self._emit(events.Joined() if park else events.Reconnecting())
 
     def close(self, now: float) -> None:
         if not self.closed:
@@ -300,7 +312,8 @@ class ClientCore:
         if not joined:
             self._leave_call(now)
             self.standby.hang_up()
-        self._emit(events.Joined() if joined else events.Reconnecting())
+        if not self.parked:
+            self._emit(events.Joined() if joined else events.Reconnecting())
 
     def _leave_call(self, now: float) -> None:
         self._end_delegation(events.CancelCause.NOT_CONNECTED)

@@ -16,6 +16,8 @@ ROSTER_SECONDS = 60.0
 MAX_BACK_OFF = 8.0
 LOSS_REPORT_GAP = 1.0
 REFUSALS = 3
+PROBES = 6
+"""Quick first reports on a signalled session, so that the server finds us behind NAT."""
 
 
 @dataclass
@@ -43,7 +45,7 @@ class Membership:
         self._heard_at = NEVER
         self._expects_answers = False
         self._was_joined = False
-        self._attempts = self._refusals = 0
+        self._attempts = self._refusals = self._probes_left = 0
         self._packets_at_reports = (0, 0)
         self._server_ssrc: int | None = None
 
@@ -74,6 +76,7 @@ class Membership:
         """A signalled session stands at once, and its server need not answer reports."""
         self._expects_answers = not signalled
         self._server_ssrc = None
+        self._probes_left = PROBES if signalled else 0
         if signalled:
             self.heard(now)
         self._report(now)
@@ -113,6 +116,7 @@ class Membership:
             self._report_at = min(self._report_at, max(now, self._reported_at + LOSS_REPORT_GAP))
 
     def receive_control(self, control: Control, now: float) -> None:
+        self._probes_left = 0
         if control.echo and control.echo[0] == self.me.ssrc:
             self._expects_answers = True
             self._measure_round_trip(control.echo[1], now)
@@ -172,6 +176,9 @@ class Membership:
             back_off = min(MAX_BACK_OFF, timers.resend * 2 ** min(self._attempts // 2, 8))
             return back_off * self.random.uniform(0.5, 1.0)
         self._attempts = 0
+        if self._probes_left:
+            self._probes_left -= 1
+            return timers.first_resend
         if now > self._lost_at - timers.server_lost * 0.6:
             return timers.resend
         return timers.report * self.random.uniform(0.5, 1.5)

@@ -2,8 +2,9 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 from aiortc.mediastreams import MediaStreamTrack
 
@@ -41,6 +42,13 @@ class Stats:
     playout_delay: float
 
 
+class CallControl(Protocol):
+    """The signalling behind a session."""
+
+    async def dial(self, targets: Sequence[str]) -> None: ...
+    async def hang_up(self) -> None: ...
+
+
 class Session:
     """Made by `connect()`. Use it from its own event loop; threads have `pocclient.sync`."""
 
@@ -50,6 +58,7 @@ class Session:
         self._talking = asyncio.Lock()
         self._turn = Turn(outcome=Cancelled(CancelCause.RELEASED))
         self._pressers: list[asyncio.Future[Outcome]] = []
+        self._signalling: CallControl | None = None
         driver.observe = self._observe
 
     @property
@@ -214,10 +223,25 @@ class Session:
     def accept(self) -> None:
         """Take the call that is ringing."""
         self._core.standby.answer("accept", self._driver.now())
+        self._driver.update()
 
     def refuse(self, *, busy: bool = False) -> None:
         """Turn down the call that is ringing."""
         self._core.standby.answer("busy" if busy else "refuse", self._driver.now())
+        self._driver.update()
+
+    async def dial(self, *targets: str) -> None:
+        """On a SIP session between calls: call a group, a user, or several users."""
+        await self._call_control().dial(targets)
+
+    async def hang_up(self) -> None:
+        """On a SIP session: leave the call."""
+        await self._call_control().hang_up()
+
+    def _call_control(self) -> CallControl:
+        if self._signalling is None:
+            raise InvalidArgument("Only SIP sessions can start and end calls. Use a sip: address.")
+        return self._signalling
 
     def __repr__(self) -> str:
         return f"<Session of {self.me}, {self.state.value}>"

@@ -8,7 +8,7 @@ def test_my_bot():
     Network(seed=1, loss=0.1, delay=0.05).run(scenario())
 """
 
-from .network import Datagram, Network
+from .network import Network
 from .peer import ScriptedPeer
 
-__all__ = ["Datagram", "Network", "ScriptedPeer"]
+__all__ = ["Network", "ScriptedPeer"]

@@ -9,8 +9,9 @@ import socket
 from collections.abc import Callable, Coroutine
 from dataclasses import dataclass, field
 from random import Random
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
+from ..capture import Datagram
 from ..model import Address
 from ..net import environment
 from ..server import Server
@@ -22,15 +23,6 @@ T = TypeVar("T")
 _EPOCH = 1_800_000_000.0
 _PORTS = range(20_000, 65_536)
 _ANY_HOST = ("0.0.0.0", "::")
-
-
-class Datagram(NamedTuple):
-    """A datagram as it was sent, at `time` on the virtual clock."""
-
-    time: float
-    source: Address
-    destination: Address
-    data: bytes
 
 
 @dataclass
@@ -78,7 +70,7 @@ class Network:
     def partition(self, *parties: Session | Server) -> None:
         """Cut these sessions or servers off from everybody, until `heal`."""
         for party in parties:
-            sockets = party._sockets if isinstance(party, Server) else party._driver.link.sockets
+            sockets = (party._ports if isinstance(party, Server) else party._driver.link).sockets
             self._cut_off.update(each.address for each in sockets)
 
     def heal(self) -> None:

@@ -11,10 +11,11 @@ import numpy as np
 
 from ...errors import AudioError
 from ...model import PayloadFormat
-from ..resample import NO_SAMPLES, Samples
+from ..resample import Samples
 from . import amr_payload
-from .amr_payload import Frame
+from .amr_payload import NO_DATA, Frame
 from .base import Codec, Decoder, Encoder
+from .conceal import Concealer
 
 _LARGEST_FRAME = 64
 
@@ -59,7 +60,7 @@ class Band:
     rate: int
     bits: Mapping[int, int]
     speech_modes: int
-    lost: Frame
+    """Also the type of a comfort noise frame."""
     encoding: Engine
     decoding: Engine
 
@@ -85,7 +86,6 @@ NARROW = Band(
     8000,
     amr_payload.NARROWBAND_BITS,
     speech_modes=8,
-    lost=Frame(amr_payload.NO_DATA),
     encoding=Engine("opencore-amrnb", "Encoder_Interface", "Encode"),
     decoding=Engine("opencore-amrnb", "Decoder_Interface", "Decode"),
 )
@@ -93,7 +93,6 @@ WIDE = Band(
     16000,
     amr_payload.WIDEBAND_BITS,
     speech_modes=9,
-    lost=Frame(amr_payload.SPEECH_LOST),
     encoding=Engine("vo-amrwbenc", "E_IF", "encode"),
     decoding=Engine("opencore-amrwb", "D_IF", "decode"),
 )
@@ -138,28 +137,34 @@ class AmrEncoder(Encoder):
 
 
 class AmrDecoder(Decoder):
+    """Lost speech is concealed by us: opencore-amrwb's own attempt is worse than silence."""
+
     def __init__(self, band: Band, format: PayloadFormat) -> None:
         self.rate = band.rate
         self._band = band
         self._aligned = format.layout[1]
         self._engine = Instance(band.decoding)
         self._output = (ctypes.c_int16 * (band.rate // 50))()
-        self._spare = NO_SAMPLES
+        self._concealer = Concealer(band.rate)
+        self._in_silence = False
 
     def decode(self, payload: bytes) -> Samples:
         frames = amr_payload.unpack(payload, self._band.bits, self._aligned)
-        self._spare = NO_SAMPLES
         return np.concatenate([self._decode_frame(frame) for frame in frames])
 
     def conceal(self, count: int) -> Samples:
-        needed = range(len(self._spare), count, len(self._output))
-        made = np.concatenate([self._spare, *(self._decode_frame(self._band.lost) for _ in needed)])
-        self._spare = made[count:]
-        return made[:count]
+        if not self._in_silence:
+            return self._concealer.conceal(count)
+        noise = [self._run(Frame(NO_DATA)) for _ in range(0, count, len(self._output))]
+        return np.concatenate(noise)[:count]
 
     def _decode_frame(self, frame: Frame) -> Samples:
-        if not frame.intact:
-            frame = self._band.lost
+        if not frame.intact or not frame.data:
+            return self.conceal(len(self._output))
+        self._in_silence = frame.type == self._band.speech_modes
+        return self._concealer.heard(self._run(frame))
+
+    def _run(self, frame: Frame) -> Samples:
         stored = bytes([frame.type << 3 | 4]) + frame.data
         self._engine.run(ctypes.create_string_buffer(stored, _LARGEST_FRAME), self._output, 0)
         return np.frombuffer(bytes(self._output), np.int16)

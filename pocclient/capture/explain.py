@@ -1,0 +1,72 @@
+"""A datagram as plain values."""
+
+import dataclasses
+import re
+from enum import Enum
+from typing import Any
+
+from .. import tbcp
+from ..audio.codecs import CODECS
+from ..rtp import packets
+from ..tbcp import wire
+
+_CODEC_NAMES = {codec.format.payload_type: name for name, codec in CODECS.items()}
+
+
+def explain(datagram: bytes) -> list[dict[str, Any]]:
+    """One dictionary, fit for JSON, for each packet in `datagram`. Raises ParseError."""
+    parsed = packets.parse(datagram)
+    if isinstance(parsed, packets.Control):
+        return [_explain_control(packet) for packet in wire.split(datagram)]
+    return [
+        {
+            "type": "rtp",
+            "ssrc": parsed.ssrc,
+            "payload_type": parsed.payload_type,
+            "codec": _CODEC_NAMES.get(parsed.payload_type),
+            "sequence": parsed.sequence_number,
+            "timestamp": parsed.timestamp,
+            "marker": bool(parsed.marker),
+            "bytes": len(parsed.payload),
+        }
+    ]
+
+
+def _explain_control(packet: bytes) -> dict[str, Any]:
+    try:
+        control = packets.parse(packet)
+    except ValueError as error:
+        return {"type": "malformed", "error": str(error)}
+    if not isinstance(control, packets.Control):
+        return {"type": "unknown", "packet_type": packet[1]}
+    if control.messages:
+        return _explain_message(control.messages[0])
+    if control.sender is not None:
+        sent = dataclasses.asdict(control.sender_info) if control.sender_info else {}
+        blocks = [dataclasses.asdict(block) for block in control.blocks]
+        kind = "sender_report" if sent else "receiver_report"
+        return {"type": kind, "ssrc": control.sender, **sent, "reports": blocks}
+    if control.members:
+        members = [{"ssrc": m.ssrc, "uri": m.uri, "name": m.name} for m in control.members]
+        return {"type": "sdes", "members": members}
+    if control.left:
+        return {"type": "bye", "sources": control.left}
+    if control.echo or control.reference_time is not None:
+        return {"type": "extended_report", "ssrc": int.from_bytes(packet[4:8])}
+    return {"type": "unknown", "packet_type": packet[1], "subtype": packet[0] & 0x1F}
+
+
+def _explain_message(message: tbcp.Message) -> dict[str, Any]:
+    kind = re.sub("(?<=.)(?=[A-Z])", "_", type(message).__name__).lower()
+    values: dict[str, Any] = {"type": kind}
+    for field in sorted(dataclasses.fields(message), key=lambda field: field.kw_only is True):
+        value = getattr(message, field.name)
+        if isinstance(value, Enum):
+            values |= {field.name: value.name.lower(), f"{field.name}_code": value.value}
+        elif value is not None:
+            values[field.name] = list(value) if isinstance(value, tuple) else value
+    if isinstance(message, tbcp.Release):
+        values["ignore_sequence"] = message.last_sequence is None
+    if isinstance(message, tbcp.Deny | tbcp.Revoke):
+        values["meaning"] = message.reason.sentence
+    return values

@@ -1,0 +1,84 @@
+"""A member that joins by SDP, with ports and keys of its own."""
+
+from typing import Protocol, Self
+
+from ..errors import NetworkError
+from ..model import Agreement, FloorTerms, Talker
+from ..net.media import NegotiatedLink
+from .group import Group
+from .member import Member
+from .policy import Rights
+
+
+class Leg(Protocol):
+    """The server's end of one member's media. The member joins with the first exchange."""
+
+    def offer(self) -> str:
+        """Return our SDP offer."""
+
+    def accept(self, answer: str) -> None:
+        """Take the member's answer to our offer."""
+
+    def answer(self, offer: str) -> str:
+        """Take the member's offer, and return our answer."""
+
+
+class MemberLeg(Leg):
+    def __init__(self, group: Group, media: NegotiatedLink, member: Member) -> None:
+        self.group = group
+        self.member = member
+        self.link = media.link
+        self._media = media
+        self._closed = False
+        media.link.on_datagram = self._on_datagram
+
+    @classmethod
+    async def open(
+        cls, group: Group, who: Talker, rights: Rights, host: str, *, srtp: bool, standby: bool
+    ) -> Self:
+        terms = FloorTerms(group.core.policy.queuing, rights.max_priority)
+        media = await NegotiatedLink.open(
+            host, codec=None, ptime=20, terms=terms, require_srtp=srtp, as_server=True
+        )
+        member = Member(who.uri or "", who.name, rights, Agreement((), {}), media.link.send)
+        member.private |= who.anonymous
+        member.line = group.new_line(member) if standby else None
+        return cls(group, media, member)
+
+    def offer(self) -> str:
+        return self._media.negotiator.offer()
+
+    def accept(self, answer: str) -> None:
+        self.member.agree(self._media.accept(answer))
+        self.move(self.group)
+
+    def answer(self, offer: str) -> str:
+        text, agreement = self._media.answer(offer)
+        self.member.agree(agreement)
+        self.move(self.group)
+        return text
+
+    def move(self, group: Group) -> None:
+        """Make the member one of `group`, and of no other."""
+        if self.member in group.core.members or self._closed:
+            return
+        if group.core.full:
+            raise NetworkError("The group is full. Try again later.")
+        self._leave()
+        self.group = group
+        with group.acting() as now:
+            group.core.add(self.member, now)
+
+    def close(self) -> None:
+        self._closed = True
+        self._leave()
+        self.link.close()
+
+    def _leave(self) -> None:
+        with self.group.acting() as now:
+            self.group.core.remove(self.member, now)
+
+    def _on_datagram(self, datagram: bytes) -> None:
+        if self.member in self.group.core.members:
+            with self.group.acting() as now:
+                self.group.core.receive(self.member, datagram, now)

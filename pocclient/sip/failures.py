@@ -1,0 +1,37 @@
+"""Failure responses, as errors that say what to do."""
+
+import re
+
+from sipmessage import Response
+
+from ..errors import AuthenticationError, CallRejected, NegotiationError, NetworkError, PocError
+from ..model import printable
+
+_MEANINGS = {
+    403: "You are not a member of {target}, or may not call it. Ask whoever runs the server.",
+    404: "The server knows no group or user {target}. Check the name.",
+    480: "{target} cannot be reached now. Try again later.",
+    486: "{target} is busy. Try again later.",
+    603: "{target} declined the call. Try again later.",
+}
+
+
+def error_for(response: Response, target: object, user: str, has_password: bool) -> PocError:
+    code = response.code
+    warning = re.search(r'"(.*)"', response.headers.get("Warning") or "")
+    said = f" (SIP {code}: {printable(warning[1] if warning else response.phrase)[:200]})"
+    if code in (401, 407):
+        if has_password:
+            return AuthenticationError(f"The password for {user} is wrong. Check both.")
+        return AuthenticationError(
+            f"The server wants a password for {user}. "
+            "Give one; `poc` takes POC_PASSWORD or --password-file."
+        )
+    if code in (488, 606):
+        return NegotiationError(
+            f"There is no common codec or encryption with {target}. Choose another codec.{said}"
+        )
+    if code in (408, 503, 504):
+        return NetworkError(f"The server could not serve {target}. Try again later.{said}")
+    meaning = _MEANINGS.get(code, "The request to {target} was rejected. See the server's log.")
+    return CallRejected(meaning.format(target=target) + said, code)
