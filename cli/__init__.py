@@ -1,0 +1,1 @@
+"""The `poc` command. It uses only the public SDK."""

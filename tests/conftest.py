@@ -1,10 +1,16 @@
 import asyncio
 import inspect
+import os
+import tempfile
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
 from pocclient.testing import Network
+from tools.soundcard import SoundCard
+
+from .support.programs import need, poc, unavailable
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -34,3 +40,19 @@ def private_home(tmp_path_factory, monkeypatch):
     """Keep the user's own settings and running clients out of the tests."""
     monkeypatch.setenv("POC_CONFIG", str(tmp_path_factory.getbasetemp() / "empty.toml"))
     (tmp_path_factory.getbasetemp() / "empty.toml").touch()
+    for name in [name for name in os.environ if name.startswith("POC_") and name != "POC_CONFIG"]:
+        monkeypatch.delenv(name)
+    # Short, because a socket's path is limited to about a hundred bytes.
+    with tempfile.TemporaryDirectory() as runtime:
+        monkeypatch.setenv("XDG_RUNTIME_DIR", runtime)
+        yield
+
+
+@pytest.fixture
+def card():
+    need("pulseaudio")
+    need("pactl", "pulseaudio-utils")
+    with SoundCard(Path(os.environ["XDG_RUNTIME_DIR"])) as card:
+        if "pulse" not in poc("devices", env=card.environment).stdout:
+            unavailable("needs PortAudio on PulseAudio (Debian: libportaudio2, libasound2-plugins)")
+        yield card

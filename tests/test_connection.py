@@ -5,8 +5,8 @@ import gc
 import itertools
 import os
 import socket
-import threading
 import sys
+import threading
 from random import Random
 
 import pytest
@@ -130,10 +130,13 @@ async def test_real_sockets_and_nothing_left_behind(host, capfd):
 
     gc.collect()
     before = resources()
-    async with serve(host, 0) as server, join(server.address, "a") as a:
-        async with join(server.address, "b") as b:
-            await a.say(SHORT_FILE)
-            assert (await heard(b)).duration == pytest.approx(2, abs=0.02)
+    async with (
+        serve(host, 0) as server,
+        join(server.address, "a") as a,
+        join(server.address, "b") as b,
+    ):
+        await a.say(SHORT_FILE)
+        assert (await heard(b)).duration == pytest.approx(2, abs=0.02)
     assert resources() == before
     assert capfd.readouterr() == ("", "")
 
@@ -182,7 +185,7 @@ async def test_100_000_damaged_datagrams():
                 if count == 30_000:
                     warm = live_objects()
                 vandal.send(damage(random, samples))
-                server._main.send(damage(random, samples), client)
+                server._ports.main.send(damage(random, samples), client)
                 await asyncio.sleep(0)
         assert live_objects() - warm < 3000
         assert server.dropped > 50_000 and b.stats.malformed > 30_000

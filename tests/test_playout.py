@@ -181,6 +181,7 @@ async def test_redundancy_is_sent_only_when_a_listener_loses_packets(net, loss):
             if datagram.destination == listener and datagram.data[1] < 192:
                 payloads.append(datagram.data[12:])
                 return float("inf") if random.random() < loss else 0
+            return 0
 
         net.intercept = lossy_last_hop
         await a.say(Audio.join([SPEECH, SPEECH]))

@@ -130,7 +130,7 @@ async def test_the_queue_goes_by_priority_then_timestamp():
 
 
 async def test_a_queued_request_can_change_its_priority():
-    async with scripted_clients(3) as (server, holder, first, second):
+    async with scripted_clients(3) as (_, holder, first, second):
         await take(holder)
         await ask(first, None, 1)
         await ask(second, None, 2)

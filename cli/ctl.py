@@ -1,0 +1,50 @@
+"""poc ctl"""
+
+import contextlib
+import json
+import socket
+
+import click
+
+from .control import socket_folder
+
+ACTIONS = ("press", "release", "toggle", "status", "accept", "refuse", "hangup", "quit")
+
+
+@click.command()
+@click.argument("action", type=click.Choice(ACTIONS, case_sensitive=False))
+@click.argument("priority", required=False, type=click.Choice(["normal", "high", "preemptive"]))
+@click.option("--pid", type=int, help="Which client, if several are running.")
+def ctl(action: str, priority: str | None, pid: int | None) -> None:
+    """Key a running `poc talk`, as from a desktop shortcut or a foot switch."""
+    with contextlib.ExitStack() as connections:
+        clients = {}
+        for path in sorted(socket_folder().glob(f"{pid or '*'}.sock")):
+            connection = connections.enter_context(socket.socket(socket.AF_UNIX))
+            connection.settimeout(3)
+            with contextlib.suppress(OSError):  # A killed client leaves its socket behind.
+                connection.connect(str(path))
+                clients[path.stem] = connection
+        if not clients:
+            raise click.ClickException("No `poc talk` is running for this user. Start one.")
+        # Releasing everything is always safe; keying the wrong microphone is not.
+        if len(clients) > 1 and action not in ("release", "status"):
+            raise click.ClickException(
+                f"Several clients run. Pick --pid from {', '.join(clients)}."
+            )
+        replies = [_ask(client, f"{action} {priority or ''}") for client in clients.values()]
+    for reply in replies:
+        if reply["event"] == "error":
+            raise click.ClickException(reply["message"])
+        if action == "status":
+            click.echo(json.dumps(reply))
+
+
+def _ask(connection: socket.socket, command: str) -> dict[str, str]:
+    try:
+        connection.sendall(f"{command}\n".encode())
+        with connection.makefile("rb") as lines:
+            reply: dict[str, str] = json.loads(lines.readline(1 << 20))
+    except (OSError, ValueError):
+        return {"event": "error", "message": "The client does not answer. Is it suspended?"}
+    return reply

@@ -1,0 +1,142 @@
+"""poc decode"""
+
+import contextlib
+import io
+import json
+import os
+import re
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterable, Iterator
+from typing import Any, BinaryIO
+
+import click
+
+import pocclient
+from pocclient import capture
+
+from . import textfile
+from .running import Failure, note, reporting_errors
+
+Entry = dict[str, Any]
+
+_CAPTURE_MAGIC = re.compile(rb"\xa1\xb2..|..\xb2\xa1|\x0a\x0d\x0d\x0a", re.DOTALL)
+_SIP_LINE = re.compile(rb"(SIP/2\.0 [^\r\n]{3,200}|[A-Z]+ \S{1,200} SIP/2\.0)\r\n")
+_PLACE = ("time", "source", "destination")
+
+
+@click.command()
+@click.argument("what", nargs=-1, required=True, metavar="HEX|CAPTURE", type=click.Path())
+@click.option("--json", "as_json", is_flag=True, help="Write one JSON object for each packet.")
+def decode(what: tuple[str, ...], as_json: bool) -> None:
+    """Explain packets given as hex, or in a pcap, pcapng or hex file (- for standard input)."""
+    with reporting_errors(), _open(what) as file:
+        is_capture = _CAPTURE_MAGIC.match(file.read(4))
+        file.seek(0)
+        entries = _from_capture(file) if is_capture else _from_hex(file, what[0])
+        for line in map(json.dumps, entries) if as_json else _timeline(entries):
+            click.echo(pocclient.printable(line))
+
+
+@contextlib.contextmanager
+def _open(what: tuple[str, ...]) -> Iterator[BinaryIO]:
+    name = what[0]
+    if len(what) > 1 or (name != "-" and not os.path.exists(name)):
+        yield io.BytesIO(" ".join(what).encode(errors="replace"))
+        return
+    try:
+        with contextlib.ExitStack() as files:
+            file: Any = sys.stdin.buffer if name == "-" else files.enter_context(open(name, "rb"))
+            if not file.seekable():
+                pipe, file = file, files.enter_context(tempfile.TemporaryFile())
+                shutil.copyfileobj(pipe, file)
+                file.seek(0)
+            yield file
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise Failure(f"Cannot read {name}: {error.strerror}. Check the path.") from None
+
+
+def _from_hex(file: BinaryIO, label: str) -> list[Entry]:
+    complaint = f"{label[:60]!r} is neither hex nor a pcap or pcapng file."
+    try:
+        text = textfile.decode(file.read(textfile.MAX_BYTES + 1), label)
+    except Failure:
+        raise Failure(complaint) from None
+    lines = [re.sub(r"0x|\\x|[\s:,;-]", "", line) for line in text.lower().split("\n")]
+    if not re.fullmatch("[0-9a-f]+", digits := "".join(lines)):
+        raise Failure(f"{complaint} Check the path, or the digits.")
+    if len(digits) % 2:
+        raise Failure(f"The hex has an odd number of digits ({len(digits)}). One is missing.")
+    # A datagram on each line, or else one datagram that is wrapped.
+    with contextlib.suppress(ValueError):
+        return [entry for line in lines if line for entry in capture.explain(bytes.fromhex(line))]
+    try:
+        return capture.explain(bytes.fromhex(digits))
+    except pocclient.ParseError as error:
+        raise Failure(f"This is not a whole RTP or RTCP packet: {error}.") from None
+
+
+def _from_capture(file: BinaryIO) -> Iterator[Entry]:
+    shown = skipped = 0
+    for time, source, destination, data in capture.read(file):
+        place = {"time": time, "source": _address(*source), "destination": _address(*destination)}
+        try:
+            sip = _SIP_LINE.match(data)
+            start = sip and [{"type": "sip", "line": sip[1].decode(errors="replace")}]
+            entries: list[Entry] = start or capture.explain(data)
+        except pocclient.ParseError as error:
+            if not data or data[0] >> 6 != 2:
+                skipped += 1
+                continue
+            entries = [{"type": "malformed", "error": str(error)}]
+        shown += 1
+        yield from (place | entry for entry in entries)
+    if skipped or not shown:
+        note(f"{shown} datagrams explained; {skipped} were not RTP, RTCP or SIP.")
+
+
+def _address(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def _timeline(entries: Iterable[Entry]) -> Iterator[str]:
+    """A line for each message, and one for each unbroken run of audio."""
+    origin = None
+    runs: dict[object, Entry] = {}
+
+    def line(entry: Entry) -> str:
+        items = (f"{k}={_show(k, v)}" for k, v in entry.items() if k not in (*_PLACE, "type"))
+        text = f"{entry['type'].replace('_', ' ').upper():<9} {' '.join(items)}".rstrip()
+        if "time" not in entry:
+            return text
+        return f"{entry['time'] - origin:9.3f}  {entry['source']} > {entry['destination']}  {text}"
+
+    try:
+        for entry in entries:
+            origin = entry.get("time") if origin is None else origin
+            if entry["type"] != "rtp" or "time" not in entry or len(runs) > 1000:
+                yield from map(line, runs.values())
+                runs.clear()
+                yield line(entry)
+                continue
+            stream = {k: entry[k] for k in (*_PLACE, "type", "ssrc", "payload_type", "codec")}
+            key = tuple(stream.values())[1:]
+            run = runs.setdefault(key, stream | {"packets": 0, "first": entry["sequence"]})
+            run |= {"packets": run["packets"] + 1, "last": entry["sequence"]}
+    except pocclient.ParseError:
+        yield from map(line, runs.values())
+        raise
+    yield from map(line, runs.values())
+
+
+def _show(key: str, value: object) -> str:
+    if isinstance(value, int) and key in ("ssrc", "talker_ssrc", "designated", "sources"):
+        return f"0x{value:08x}"
+    if isinstance(value, list):
+        return f"[{', '.join(_show(key, item) for item in value)}]"
+    if isinstance(value, dict):
+        return f"({' '.join(f'{k}={_show(k, v)}' for k, v in value.items())})"
+    return json.dumps(value, ensure_ascii=False)

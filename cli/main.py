@@ -1,0 +1,30 @@
+"""The `poc` command."""
+
+import importlib
+
+import click
+
+COMMANDS = ("demo", "talk", "say", "listen", "serve", "ctl", "devices", "decode", "completion")
+
+
+class LazyGroup(click.Group):
+    """Loads only the command that is run: `poc ctl press` must not wait for the codecs."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        module = importlib.import_module(f".{cmd_name}", __package__)
+        command: click.Command = getattr(module, cmd_name)
+        return command
+
+
+@click.group(cls=LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="pocclient")
+def main() -> None:
+    """Push-to-talk from the terminal. Start with `poc demo`.
+
+    Exit status: 0 done, 1 failure, 2 usage, 3 floor refused or lost.
+    """

@@ -1,0 +1,1 @@
+"""Scripts for maintainers, and the rigs that tests and benchmarks share."""
