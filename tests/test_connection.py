@@ -18,6 +18,7 @@ from pocclient.rtp import packets
 from pocclient.server import serve
 from pocclient.testing import ScriptedPeer
 
+from .support.damage import damage
 from .support.programs import unavailable
 from .support.sessions import grant, group, heard, join, next_event, now, scripted_server, speak
 from .support.sound import SHORT_FILE, loud_seconds, tone
@@ -153,13 +154,6 @@ async def test_only_the_server_is_listened_to(separate_port):
             peer.send(tbcp.Idle(peer.ssrc))
             stream = session.events()
             assert [await anext(stream), await anext(stream)] == [events.Joined(), events.Idle()]
-
-
-def damage(random, samples):
-    data = bytearray(random.choice(samples))
-    for _ in range(random.randint(1, 4)):
-        data[random.randrange(len(data))] = random.randrange(256)
-    return bytes(data[: random.choice([len(data), random.randrange(len(data))])])
 
 
 def live_objects():

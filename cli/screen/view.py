@@ -79,7 +79,9 @@ class View:
     def _title(self, width: int) -> Line:
         radio = self.radio
         session = radio.channel.session
-        right = fit(f"{session.me}{'  encrypted' * session.encrypted} ", width // 3, pad=False)
+        right = (
+            fit(str(session.me), width // 4, pad=False) + "  encrypted" * session.encrypted + " "
+        )
         room = width - get_cwidth(right) - 5
         line = [("bold", " poc ")]
         for channel in radio.channels:

@@ -180,8 +180,8 @@ def _write_taken(message: Taken) -> bytes:
     talker = _UNKNOWN_SSRC if message.talker_ssrc is None else message.talker_ssrc
     body = talker.to_bytes(4) + items.write_item(CNAME, message.uri)
     fields = items.write_fields(message)
-    # Wireshark finds the fields only after a NAME, be it empty.
-    if message.name or fields:
+    # Wireshark wants a NAME, be it empty, before any fields and wherever the padding has room.
+    if message.name or fields or -len(body) % 4 >= 2:
         body += items.write_item(NAME, message.name or "")
     return items.pad(body) + fields
 

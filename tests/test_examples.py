@@ -1,0 +1,109 @@
+import asyncio
+import contextlib
+import sys
+
+import pytest
+
+from examples import announcer, auto_answer, bridge, dispatcher, own_signalling, parrot, recorder
+from pocclient import Audio, FloorRevoked, RevokeReason, events
+from pocclient.server import Policy
+
+from .support.processes import small_group
+from .support.programs import running
+from .support.sessions import group, heard, join, next_event, now, uri
+from .support.sound import SHORT, SHORT_FILE, intelligibility, loud_seconds, silence, tone
+
+
+@contextlib.asynccontextmanager
+async def bot(main):
+    task = asyncio.create_task(main)
+    await asyncio.sleep(0.1)
+    yield
+    task.cancel()
+    with contextlib.suppress(asyncio.CancelledError):
+        await task
+
+
+async def test_parrot():
+    async with group("a") as (server, a), bot(parrot.main(server.address)):
+        await a.say(SHORT)
+        assert intelligibility(SHORT, await heard(a)) > 0.9
+
+
+async def test_the_announcer_respects_the_queue_and_retry_after(capsys):
+    async with group("a", "b", policy=Policy(max_talk=1.5)) as (server, a, _):
+        await a.press()
+        async with bot(announcer.main(server.address, SHORT_FILE, "3")):
+            assert [member.name for member in server.queue] == ["Announcer"]
+            a.release()
+            await heard(a)
+            cut_off = now()
+            await anext(a.bursts())
+            assert now() - cut_off == pytest.approx(5.8, abs=0.2)
+    assert "refused" not in capsys.readouterr().out
+
+
+async def test_recorder(tmp_path):
+    async with group("a") as (server, a), bot(recorder.main(server.address, tmp_path)):
+        await a.say(SHORT)
+        await asyncio.sleep(1)
+    (path,) = tmp_path.glob("*.flac")
+    assert intelligibility(SHORT, Audio.from_file(path)) > 0.95
+
+
+async def test_dispatcher():
+    async with group("talker", "waiting", "unit") as (server, talker, waiting, unit):
+        talking = asyncio.create_task(talker.say(tone(20)))
+        await asyncio.sleep(0.1)
+        waiting.press()
+        await dispatcher.main(server.address, SHORT_FILE, uri("unit"))
+        with pytest.raises(FloorRevoked) as error:
+            await talking
+        assert error.value.reason == RevokeReason.PREEMPTED
+        await next_event(unit, events.Offered, timeout=1)
+
+
+async def test_auto_answer():
+    async with (
+        group("boss", "other", policy=Policy(inactivity=2)) as (server, boss, other),
+        bot(auto_answer.main(server.standby_address, uri("boss"), SHORT_FILE)),
+    ):
+        await other.say(tone(0.5))
+        await asyncio.sleep(5)
+        assert other.stats.packets_received == 0
+        await heard(boss)
+        await boss.say(tone(0.5))
+        assert intelligibility(SHORT, await heard(boss)) > 0.95
+
+
+async def test_bridge():
+    async with (
+        group() as (first,),
+        group() as (second,),
+        join(first.address, "a") as a,
+        join(second.address, "b") as b,
+        bot(bridge.main(first.address, second.address)),
+    ):
+        for talker, listener in ((a, b), (b, a)):
+            await talker.say(SHORT)
+            finished = now()
+            assert intelligibility(SHORT, await heard(listener)) > 0.9
+            assert now() - finished < 0.6
+
+
+async def test_own_signalling(capsys):
+    await own_signalling.main(SHORT_FILE)
+    assert capsys.readouterr().out == "Heard 2.0 s from Ann\n"
+
+
+def test_button(card):
+    with (
+        small_group() as (address, other),
+        running(sys.executable, "examples/button.py", address, env=card.environment) as button,
+    ):
+        button.stdout.readline()
+        print(file=button.stdin, flush=True)
+        assert "Granted" in button.stdout.readline()
+        card.say(Audio.join([tone(0.5), silence(0.2)]))
+        print(file=button.stdin, flush=True)
+        assert loud_seconds(next(other.bursts(timeout=5)).audio()) > 0.4
