@@ -13,9 +13,9 @@ from aiortc import MediaStreamTrack, RTCConfiguration, RTCPeerConnection
 import pocclient
 from pocclient import Audio
 
-from .rig import RATE, CpuMeter, Onsets, Result, beeping_speech, server, spoken
+from .rig import RATE, CpuMeter, Onsets, Result, beeping_speech, in_turns, server, spoken
 
-SIGNAL = beeping_speech(15)
+SIGNAL = beeping_speech(10)
 
 
 async def _ours(address: str) -> tuple[float, float]:
@@ -75,10 +75,11 @@ async def _aiortc() -> tuple[float, float]:
 
 def run() -> Iterator[Result]:
     # ICE would otherwise pick the machine's outside addresses.
-    with mock.patch("aioice.ice.get_host_addresses", return_value=["127.0.0.1"]):
-        peer_delay, peer_cpu = asyncio.run(_aiortc())
-    with server() as (address, _):
-        delay, cpu = asyncio.run(_ours(address))
+    loopback_only = mock.patch("aioice.ice.get_host_addresses", return_value=["127.0.0.1"])
+    with loopback_only, server() as (address, _):
+        (delay, cpu), (peer_delay, peer_cpu) = in_turns(
+            lambda: asyncio.run(_ours(address)), lambda: asyncio.run(_aiortc())
+        )
     yield Result("Mouth to ear, no devices", delay, "ms", 0.4 * peer_delay, ("aiortc", peer_delay))
     measure = "CPU of talker and listener, no devices"
     yield Result(measure, cpu, "%", 0.6 * peer_cpu, ("aiortc", peer_cpu))

@@ -1,6 +1,7 @@
 """Virtual microphone to virtual speaker, beside GStreamer and baresip."""
 
 import contextlib
+import functools
 import subprocess
 import tempfile
 import threading
@@ -20,6 +21,7 @@ from .rig import (
     Result,
     beeping_speech,
     free_port,
+    in_turns,
     line_from,
     server,
     started,
@@ -126,14 +128,13 @@ def measure(
         with stack(card, Path(folder)) as processes:
             time.sleep(SETTLING)
             cpu = CpuMeter(process.pid for process in processes)
-            card.say(beeping_speech(15))
+            card.say(beeping_speech(10))
             return ear.median_delay_after(mouth), cpu.percent()
 
 
 def run() -> Iterator[Result]:
-    (delay, cpu), (gstreamer, _), (baresip, baresip_cpu) = map(
-        measure, (_ours, _gstreamer, _baresip)
-    )
+    stacks = (functools.partial(measure, stack) for stack in (_ours, _gstreamer, _baresip))
+    (delay, cpu), (gstreamer, _), (baresip, baresip_cpu) = in_turns(*stacks)
     name = "Mouth to ear, device to device"
     yield Result(name, delay, "ms", gstreamer, ("GStreamer", gstreamer))
     yield Result(name, delay, "ms", 0.6 * baresip, ("baresip", baresip))

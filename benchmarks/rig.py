@@ -8,7 +8,7 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -61,10 +61,11 @@ class Onsets:
 
     def add(self, audio: Audio, start: float) -> None:
         """`start` is the time of the first sample."""
+        # Looking costs CPU in the process that is measured, so look only when a beep is near.
+        if self.times and start < self.times[-1] + 0.85:
+            return
         if len(audio) and audio.samples.max() > BEEP_LEVEL:
-            at = start + int((audio.samples > BEEP_LEVEL).argmax()) / audio.rate
-            if not self.times or at > self.times[-1] + 0.5:
-                self.times.append(at)
+            self.times.append(start + int((audio.samples > BEEP_LEVEL).argmax()) / audio.rate)
 
     def delays_after(self, mouth: "Onsets") -> list[float]:
         """In milliseconds."""
@@ -98,6 +99,13 @@ class CpuMeter:
     def _used(self) -> float:
         # The CPU-time clock of another process, as Linux numbers it.
         return sum(time.clock_gettime(~pid << 3 | 2) for pid in self._pids)
+
+
+def in_turns(*measures: Callable[[], tuple[float, float]]) -> list[list[float]]:
+    """Run each measure three times, taking turns, and return the medians of its figures."""
+    rounds = [[measure() for measure in measures] for _ in range(3)]
+    medians: list[list[float]] = np.median(rounds, axis=0).tolist()
+    return medians
 
 
 def resident_megabytes() -> float:

@@ -22,6 +22,7 @@ __all__ = ["Device", "Microphone", "Speaker", "devices"]
 _STARTING = 3.0
 _STALLED = 1.0
 """A device that has not called for this long is gone."""
+_SPEAKER_BLOCK = 0.010
 _MAX_BLOCKS = 200
 _MAX_SECONDS = 2
 _GUARD = 0.004
@@ -32,11 +33,13 @@ _QUIET = 100
 class _Endpoint:
     """Opening, closing and watching a device."""
 
-    def __init__(self, kind: portaudio.Kind, device: str | None, rescan: bool) -> None:
+    def __init__(
+        self, kind: portaudio.Kind, device: str | None, rescan: bool, block: float
+    ) -> None:
         self.glitches = 0
         """How often audio was lost because we or the system were late."""
         self._kind, self._rescan = kind, rescan
-        self._stream = portaudio.Stream(kind, device, self._callback, self._is_busy)
+        self._stream = portaudio.Stream(kind, device, self._callback, self._is_busy, block)
         self._gone_at = 0.0
 
     @property
@@ -80,11 +83,16 @@ class Microphone(_Endpoint):
     """`async with Microphone("usb") as microphone: async for audio in microphone: ...`
 
     `device` is a name, part of one, or None for the default. With `rescan`, devices plugged in
-    since the program started are found too. Iteration raises AudioError if the device vanishes.
+    since the program started are found too. Audio comes `block` seconds at a time, and
+    iteration raises AudioError if the device vanishes.
     """
 
-    def __init__(self, device: str | None = None, *, rescan: bool = False) -> None:
-        super().__init__("microphone", device, rescan)
+    def __init__(
+        self, device: str | None = None, *, rescan: bool = False, block: float = 0.02
+    ) -> None:
+        super().__init__("microphone", device, rescan, block)
+        self.paused = False
+        """While set, what is heard is dropped at once, which saves most of the CPU."""
         self._blocks: deque[bytes] = deque(maxlen=_MAX_BLOCKS)
         self._ready = asyncio.Event()
 
@@ -110,6 +118,8 @@ class Microphone(_Endpoint):
 
     def _callback(self, buffer: Any, frames: int, timing: Any, status: Any) -> None:
         self._gone_at = time.monotonic() + _STALLED
+        if self.paused:
+            return
         self.glitches += bool(status) or len(self._blocks) == _MAX_BLOCKS
         self._blocks.append(bytes(buffer))
         if not self._loop.is_closed():
@@ -123,7 +133,7 @@ class Speaker(_Endpoint):
     """`async with Speaker() as speaker: speaker.play(frame)`. Arguments as for Microphone."""
 
     def __init__(self, device: str | None = None, *, rescan: bool = False) -> None:
-        super().__init__("speaker", device, rescan)
+        super().__init__("speaker", device, rescan, _SPEAKER_BLOCK)
         self.volume = 1.0
         self._resampler: Resampler | None = None
         self._speech = bytearray()
@@ -141,7 +151,7 @@ class Speaker(_Endpoint):
             self._resampler = Resampler(stream.rate)
         samples = self._resampler.convert(frame.samples, frame.rate)
         data = self._for_device(samples)
-        if not self._speech and now > self._played_at + 5 * portaudio.BLOCK:
+        if not self._speech and now > self._played_at + 5 * _SPEAKER_BLOCK:
             self._starts_at, self._surplus, self._least_left = now + _GUARD, 0, 0
         if now > self._measured_at + 1:
             # What never left the queue in a whole second is needless delay: a slow sound
@@ -171,7 +181,7 @@ class Speaker(_Endpoint):
         data = bytearray()
         if self._speech and now >= self._starts_at:
             # Half a block now and half later would be two clicks; wait while more is coming.
-            starved = len(self._speech) < size and now < self._played_at + 3 * portaudio.BLOCK
+            starved = len(self._speech) < size and now < self._played_at + 3 * _SPEAKER_BLOCK
             if not starved:
                 data = self._speech[:size]
                 del self._speech[:size]

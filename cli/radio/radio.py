@@ -15,6 +15,8 @@ from ..settings import Values
 from .sound import Sound
 
 HISTORY = 20
+CAPTURE_DELAY = 0.04
+"""What was said just before the release is still in the sound card for this long."""
 
 _TONES: dict[type[events.Event], str] = {
     events.Granted: "go-ahead",
@@ -153,6 +155,8 @@ class Radio:
     async def _join(self, values: Values, sessions: contextlib.AsyncExitStack) -> None:
         recorder = Recorder(values["record"], self.complain) if values["record"] else None
         extra = {"talk_limit": values["talk_limit"], "answer": values["answer"] or self._answer}
+        if self.sound.wants_microphone:
+            extra["tail"] = max(values["tail"], CAPTURE_DELAY)
         if values["pcap"] and self.channels:
             path = values["pcap"]
             extra["pcap"] = path.with_stem(f"{path.stem}-{len(self.channels) + 1}")

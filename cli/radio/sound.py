@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import itertools
 import time
 from collections.abc import Awaitable, Callable, Coroutine
@@ -46,6 +47,8 @@ class Sound:
         self.on_audio: Callable[[Audio], None] = lambda audio: None
         self.on_change: Callable[[str, bool, str], None] = lambda kind, working, message: None
         self.metering = False
+        self._block = min(values["ptime"], 20) / 1000
+        self._always_listening: bool = values["mode"] == "vox"
         self.microphone_meter, self.speaker_meter = Meter(), Meter()
         self.microphone: devices.Microphone | None = None
         self.speaker: devices.Speaker | None = None
@@ -81,11 +84,16 @@ class Sound:
         """Return once each device has been tried. Only one that was asked for by name must open."""
         tried = asyncio.Event()
         if self.wants_speaker:
-            spawn(self._keep(devices.Speaker, self._names["speaker"], self._use_speaker, tried))
+            spawn(
+                self._keep(
+                    "speaker", devices.Speaker, self._names["speaker"], self._use_speaker, tried
+                )
+            )
             await tried.wait()
         tried = asyncio.Event()
         if self.wants_microphone:
-            spawn(self._keep(devices.Microphone, self._names["mic"], self._use_microphone, tried))
+            opener = functools.partial(devices.Microphone, block=self._block)
+            spawn(self._keep("microphone", opener, self._names["mic"], self._use_microphone, tried))
             await tried.wait()
 
     def play(self, frame: Audio) -> None:
@@ -109,10 +117,14 @@ class Sound:
     def begin_burst(self) -> None:
         """A file as the microphone plays from its start at each press."""
         self.end_burst()
+        if self.microphone:
+            self.microphone.paused = False
         if self._file:
             self._file_player = asyncio.create_task(self._play_file(self._file))
 
     def end_burst(self) -> None:
+        if self.microphone:
+            self.microphone.paused = not (self.metering or self._always_listening)
         if self._file_player:
             self._file_player.cancel()
 
@@ -131,6 +143,7 @@ class Sound:
 
     async def _use_microphone(self, microphone: devices.Microphone) -> None:
         self.microphone = microphone
+        self.end_burst()
         try:
             async for audio in microphone:
                 self._hear(audio)
@@ -146,12 +159,13 @@ class Sound:
 
     async def _keep(
         self,
-        device_class: type[D],
+        kind: str,
+        device_class: Callable[..., D],
         name: str | None,
         use: Callable[[D], Awaitable[None]],
         tried: asyncio.Event,
     ) -> None:
-        kind, failures, has_worked = device_class.__name__.lower(), 0, False
+        failures, has_worked = 0, False
         while True:
             # A rescan interrupts the other device, so it is kept for one that was unplugged.
             rescan = has_worked and failures % RESCAN_EVERY == RESCAN_EVERY - 1

@@ -15,6 +15,7 @@ from .worker import Worker
 
 SampleFormat = Literal["u8", "s16", "s24", "s32", "f32", "f64"]
 _DTYPES = {"u8": "u1", "s16": "<i2", "s24": "V3", "s32": "<i4", "f32": "<f4", "f64": "<f8"}
+_INT16 = np.dtype(np.int16)
 RATES = range(1000, 768_001)
 MAX_CHANNELS = 8
 
@@ -31,7 +32,9 @@ class Audio:
     def __init__(self, samples: ArrayLike, rate: int) -> None:
         if rate not in RATES:
             raise InvalidArgument(f"A rate of {rate!r} cannot be right; give 1000 to 768000 Hz.")
-        self.samples: Samples = _to_mono_int16(np.asarray(samples))
+        array = np.asarray(samples)
+        is_ready = array.dtype is _INT16 and array.ndim == 1
+        self.samples: Samples = array if is_ready else _to_mono_int16(array)
         self.rate = int(rate)
 
     @classmethod

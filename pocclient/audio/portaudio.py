@@ -11,8 +11,8 @@ from ..errors import AudioError
 
 Kind = Literal["microphone", "speaker"]
 
-BLOCK = 0.010
 LATENCY = 0.020
+_SOUND_SERVERS = ("default", "pulse", "pipewire")
 _lock = threading.RLock()  # PortAudio must be opened and closed by one thread at a time.
 _open_streams: set["Stream"] = set()
 
@@ -76,6 +76,7 @@ class Stream:
         wanted: str | None,
         callback: Callable[[Any, int, Any, Any], None],
         busy: Callable[[], bool],
+        block: float,
     ) -> None:
         self.name = ""
         self.rate = 48000
@@ -83,6 +84,7 @@ class Stream:
         self._kind, self._wanted = kind, wanted
         self._callback = callback
         self._busy = busy
+        self._block = block
         self._stream: Any = None
 
     def open(self, *, rescan: bool = False) -> None:
@@ -93,9 +95,15 @@ class Stream:
             library = _library()
             is_input = self._kind == "microphone"
             own_channels = device.inputs if is_input else device.outputs
-            self.name, self.rate = device.name, device.rate
-            # Sound servers claim 32 channels or more; a real card may insist on all of its own.
-            for self.channels in (min(own_channels, 2), own_channels):
+            self.name = device.name
+            # A real card may insist on all of its channels.
+            forms = [(device.rate, min(own_channels, 2)), (device.rate, own_channels)]
+            if device.name in _SOUND_SERVERS and own_channels >= 32:
+                # These have no rate of their own: what PortAudio reports is a guess, and
+                # following it would mean resampling twice.
+                forms.insert(0, (48000, 1))
+            for form in forms:
+                self.rate, self.channels = form
                 try:
                     with _quiet():
                         self._start(
@@ -124,7 +132,7 @@ class Stream:
             samplerate=self.rate,
             channels=self.channels,
             dtype="int16",
-            blocksize=round(self.rate * BLOCK),
+            blocksize=round(self.rate * self._block),
             latency=LATENCY,
             callback=self._callback,
         )

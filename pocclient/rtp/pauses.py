@@ -33,6 +33,10 @@ class PauseDetector:
     def is_quiet(self, loudness: float) -> bool:
         return loudness < SILENCE or loudness < min(2 * self._noise, self._peak / 8)
 
+    def skip(self) -> None:
+        """A frame went by unmeasured, to save the work, so it must count as speech."""
+        self._quiet_for = 0.0
+
     def add(self, loudness: float, seconds: float) -> None:
         self._noise = max(SILENCE / 2, min(loudness, self._noise * (1 + seconds / 2)))
         self._peak = max(loudness, self._peak * (1 - seconds / 10))

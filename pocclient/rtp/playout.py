@@ -107,8 +107,11 @@ class Playout:
         samples = _decode(self._decoder, packet)
         seconds = len(samples) / rate
         self._sequence, self._position, self._filled = packet.sequence, packet.start + seconds, 0.0
-        self._pauses.add(level(samples), seconds)
         excess = self.due - packet.play_at
+        if abs(excess) > TOLERANCE:
+            self._pauses.add(level(samples), seconds)
+        else:
+            self._pauses.skip()
         self._behind_for = self._behind_for + seconds if excess > MAX_EXCESS else 0.0
         if excess > TOLERANCE and self._pauses.in_pause:
             # From the front: the end of a quiet frame may hold the start of a word.

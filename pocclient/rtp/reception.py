@@ -1,5 +1,6 @@
 """The packets of one incoming burst, kept as they came. Playout and recordings read from here."""
 
+import struct
 from typing import NamedTuple
 
 from ..model import NEVER, PayloadFormat, Talker
@@ -10,7 +11,8 @@ from .statistics import MAX_DROPOUT
 MAX_SECONDS = 300.0
 MAX_BYTES = 8_000_000
 """Past either limit, the talk goes on in a new burst."""
-_PACKET_OVERHEAD = 250
+_PACKET_OVERHEAD = 150
+_TIMES = struct.Struct("dd")
 _LONGEST_PACKET = 0.4
 _LONGEST_DELAY = 10.0
 _OPENING_WAIT = 0.04
@@ -35,7 +37,8 @@ class Reception:
         self.talker = talker
         self.format = format
         self.ssrc = first.ssrc
-        self.packets: dict[int, Arrival] = {}
+        # As bytes: objects would set off full garbage collections, which stall the audio.
+        self.packets: dict[int, bytes] = {}
         self.lowest = self.highest = first.sequence_number
         self.plays_from = NEVER
         self.ended_at = NEVER
@@ -105,15 +108,16 @@ class Reception:
             self.plays_from = play_at if packet.marker else max(play_at, now + _OPENING_WAIT)
         elif packet.marker and step < 0:
             self.plays_from = min(self.plays_from, max(now, play_at))
-        self.packets[sequence] = Arrival(sequence, start, play_at, packet.payload)
+        self.packets[sequence] = _TIMES.pack(start, play_at) + packet.payload
         self.last_arrival = now
         self._size += len(packet.payload) + _PACKET_OVERHEAD
 
     def after(self, sequence: int | None) -> Arrival | None:
         """The first packet that follows `sequence`, or the first of all."""
         for number in range(self.lowest if sequence is None else sequence + 1, self.highest + 1):
-            if arrival := self.packets.get(number):
-                return arrival
+            if stored := self.packets.get(number):
+                start, play_at = _TIMES.unpack_from(stored)
+                return Arrival(number, start, play_at, stored[_TIMES.size :])
         return None
 
     def _distance(self, packet: RtpPacket) -> tuple[int, float]:

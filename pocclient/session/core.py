@@ -193,23 +193,27 @@ class ClientCore:
         self._delegation = Delegation(request, self._send_message, report, floor.timers, now)
         self._delegation.handle_timer(now)
 
-    def receive(self, datagram: bytes, now: float) -> None:
+    def receive(self, datagram: bytes, now: float) -> bool:
+        """Return False if neither the state nor the deadline can have changed, as for most audio."""
         if self.closed:
-            return
+            return False
         try:
             packet = packets.parse(datagram)
         except ParseError as error:
             self.malformed += 1
             logger.debug("Dropped a malformed datagram: %s", error)
-            return
+            return False
         if isinstance(packet, packets.RtpPacket):
+            membership, receiver = self.membership, self.receiver
+            before = (membership.report_at, receiver.deadline)
             self._receive_rtp(packet, now)
-            return
+            return before != (membership.report_at, receiver.deadline)
         self.malformed += packet.damaged
         self.membership.receive_control(packet, now)
         self.transmitter.encoder.expect_loss(self.membership.loss)
         for message in packet.messages:
             self._receive_message(message, now)
+        return True
 
     def handle_timer(self, now: float) -> None:
         if self.closed:

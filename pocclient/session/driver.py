@@ -108,8 +108,8 @@ class Driver:
                 await self.when(lambda: core.floor.state is State.NO_PERMISSION)
 
     def _on_datagram(self, datagram: bytes) -> None:
-        self.core.receive(datagram, self.now())
-        self.update()
+        if self.core.receive(datagram, self.now()):
+            self.update()
 
     def _on_alarm(self, now: float) -> None:
         try:

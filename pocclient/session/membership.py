@@ -40,7 +40,7 @@ class Membership:
         self.loss = 0.0
         """The share of packets recently lost, to us or from us."""
         self._roster: dict[int, tuple[Talker, float]] = {}
-        self._report_at = NEVER
+        self.report_at = NEVER
         self._reported_at = -NEVER
         self._heard_at = NEVER
         self._expects_answers = False
@@ -51,7 +51,7 @@ class Membership:
 
     @property
     def deadline(self) -> float:
-        return min(self._report_at, self._lost_at)
+        return min(self.report_at, self._lost_at)
 
     @property
     def members(self) -> list[Talker]:
@@ -82,9 +82,9 @@ class Membership:
         self._report(now)
 
     def leave(self, now: float) -> None:
-        if self._report_at != NEVER:
+        if self.report_at != NEVER:
             self._report(now, leaving=True)
-        self.joined, self._report_at = False, NEVER
+        self.joined, self.report_at = False, NEVER
 
     def heard(self, now: float) -> None:
         """Any valid packet shows that the server is there."""
@@ -92,7 +92,7 @@ class Membership:
         if not self.joined:
             self.joined = self._was_joined = True
             self._attempts = 0
-            self._report_at = now + self._interval(now)
+            self.report_at = now + self._interval(now)
             self.on_change(True, now)
 
     def refused(self, now: float) -> None:
@@ -101,19 +101,19 @@ class Membership:
         if self._refusals >= REFUSALS:
             self.lose(now)
         elif self.joined:
-            self._report_at = min(self._report_at, now + self.timers.first_resend)
+            self.report_at = min(self.report_at, now + self.timers.first_resend)
 
     def lose(self, now: float) -> None:
         if self.joined:
             self.joined = False
             self._roster.clear()
-            self._report_at = now + self._interval(now)
+            self.report_at = now + self._interval(now)
             self.on_change(False, now)
 
     def receive_rtp(self, packet: RtpPacket, clock_rate: int, now: float) -> None:
         if self.incoming.add(packet, clock_rate, now):
             # Tell the talker soon, so that redundancy starts within this burst.
-            self._report_at = min(self._report_at, max(now, self._reported_at + LOSS_REPORT_GAP))
+            self.report_at = min(self.report_at, max(now, self._reported_at + LOSS_REPORT_GAP))
 
     def receive_control(self, control: Control, now: float) -> None:
         self._probes_left = 0
@@ -142,7 +142,7 @@ class Membership:
     def handle_timer(self, now: float) -> None:
         if now >= self._lost_at:
             self.lose(now)
-        if now >= self._report_at:
+        if now >= self.report_at:
             self._report(now)
             oldest = now - ROSTER_SECONDS
             self._roster = {key: seen for key, seen in self._roster.items() if seen[1] > oldest}
@@ -164,7 +164,7 @@ class Membership:
             left=[self.stream.ssrc] if leaving else [],
         )
         self._attempts += 1
-        self._reported_at, self._report_at = now, now + self._interval(now)
+        self._reported_at, self.report_at = now, now + self._interval(now)
         self.send(report)
 
     def _interval(self, now: float) -> float:

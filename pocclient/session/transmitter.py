@@ -92,7 +92,12 @@ class Transmitter:
 
     def write(self, audio: Audio, now: float) -> None:
         if self.is_open and not self.finished:
-            self._append(self._resampler.convert(audio.samples, audio.rate), now)
+            samples = self._resampler.convert(audio.samples, audio.rate)
+            if self.live and not (self.sent or self._frames or len(self._partial)):
+                # Make up what the resampler holds back, or every frame would wait for the next.
+                held = round(audio.duration * self._rate) - len(samples)
+                samples = np.pad(samples, (held + 1, 0)) if held > 0 else samples
+            self._append(samples, now)
 
     def finish(self, now: float) -> None:
         """No more audio follows: push the last of it through the resampler and the encoder."""
@@ -119,25 +124,29 @@ class Transmitter:
 
     def _can_skip(self, frame: Samples) -> bool:
         """Waiting for the grant left a backlog, which is won back by shortening pauses."""
-        self._pauses.add(level(frame), self._interval)
         backlog = self._frames
-        return bool(backlog) and self._pauses.in_pause and self._pauses.is_quiet(level(backlog[0]))
+        if not backlog:
+            self._pauses.skip()
+            return False
+        self._pauses.add(level(frame), self._interval)
+        return self._pauses.in_pause and self._pauses.is_quiet(level(backlog[0]))
 
     def _append(self, samples: Samples, now: float) -> None:
         if len(self._partial):
             samples = np.concatenate([self._partial, samples])
-        whole = len(samples) - len(samples) % self._frame_length
-        # Copies, since the caller may reuse its buffer.
-        self._partial = samples[whole:].copy()
-        if not whole:
-            return
+        else:
+            samples = samples.copy()  # The caller may reuse its buffer.
+        length = self._frame_length
+        whole = len(samples) - len(samples) % length
+        self._partial = samples[whole:]
         slack = LIVE_SILENCE_AFTER if self.live else SILENCE_AFTER
-        if self.started and not self._frames and now > self._due + slack:
+        if whole and self.started and not self._frames and now > self._due + slack:
             self._resume(now)
-        frames = samples[:whole].reshape(-1, self._frame_length)
-        room = max(0, round(MAX_BUFFERED / self._interval) - len(self._frames))
-        self.dropped += len(frames[room:]) * self._interval
-        self._frames.extend(frames[:room].copy())
+        for start in range(0, whole, length):
+            if self.buffered < MAX_BUFFERED:
+                self._frames.append(samples[start : start + length])
+            else:
+                self.dropped += self._interval
 
     def _resume(self, now: float) -> None:
         self._due = now

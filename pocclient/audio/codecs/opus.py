@@ -18,7 +18,7 @@ RATE = 48000
 BITRATE = 24000
 LOSSY_BITRATE = 30000
 """Leaves the speech its share once the redundancy has taken its own."""
-COMPLEXITY = 5
+COMPLEXITY = 3
 LOSSY = 0.01
 _LONGEST = RATE * 120 // 1000
 _SHORTEST = RATE // 400
@@ -27,7 +27,9 @@ _MAX_PAYLOAD = 1200
 # From opus_defines.h.
 _APPLICATION_VOIP = 2048
 _SIGNAL_VOICE = 3001
+_WIDEBAND = 1103
 _SET_BITRATE = 4002
+_SET_MAX_BANDWIDTH = 4004
 _SET_COMPLEXITY = 4010
 _SET_INBAND_FEC = 4012
 _SET_PACKET_LOSS_PERC = 4014
@@ -75,6 +77,8 @@ class OpusEncoder(Encoder):
         self._ceiling = max(6000, int(ceiling[:9])) if ceiling.isdecimal() else LOSSY_BITRATE
         self._opus.opus_encoder_init(self._state, RATE, 1, _APPLICATION_VOIP)
         self._set(_SET_SIGNAL, _SIGNAL_VOICE)
+        # At this bit rate, sound above 8 kHz would cost intelligibility below it, and CPU.
+        self._set(_SET_MAX_BANDWIDTH, _WIDEBAND)
         self._set(_SET_COMPLEXITY, COMPLEXITY)
         self.expect_loss(0.0)
 
@@ -84,7 +88,7 @@ class OpusEncoder(Encoder):
         )
         if size < 0:
             raise AudioError(f"Opus cannot encode {len(samples)} samples (error {size}).")
-        return ctypes.string_at(self._payload, size)
+        return self._payload.raw[:size]
 
     def reset(self) -> None:
         self._opus.opus_encoder_ctl(self._state, _RESET_STATE)
