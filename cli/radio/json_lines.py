@@ -24,9 +24,12 @@ from .suspending import releasing_on_suspend
 MAX_UNREAD = 1000
 
 
+def event_name(kind: type[events.Event]) -> str:
+    return re.sub("(?<=.)(?=[A-Z])", "_", kind.__name__).lower()
+
+
 def event_object(event: events.Event) -> dict[str, Any]:
-    name = re.sub("(?<=.)(?=[A-Z])", "_", type(event).__name__).lower()
-    values: dict[str, Any] = {"event": name} | _plain(event)
+    values: dict[str, Any] = {"event": event_name(type(event))} | _plain(event)
     if isinstance(event, events.Denied | events.Revoked):
         values |= {"code": int(event.reason), "message": event.reason.sentence}
     return values

@@ -194,7 +194,7 @@ class ClientCore:
         self._delegation.handle_timer(now)
 
     def receive(self, datagram: bytes, now: float) -> bool:
-        """Return False if neither the state nor the deadline can have changed, as for most audio."""
+        """Return False if the state and the deadline are as they were, as after most audio."""
         if self.closed:
             return False
         try:

@@ -132,10 +132,8 @@ class Transmitter:
         return self._pauses.in_pause and self._pauses.is_quiet(level(backlog[0]))
 
     def _append(self, samples: Samples, now: float) -> None:
-        if len(self._partial):
-            samples = np.concatenate([self._partial, samples])
-        else:
-            samples = samples.copy()  # The caller may reuse its buffer.
+        # A copy either way, since the caller may reuse its buffer.
+        samples = np.concatenate([self._partial, samples]) if len(self._partial) else samples.copy()
         length = self._frame_length
         whole = len(samples) - len(samples) % length
         self._partial = samples[whole:]
