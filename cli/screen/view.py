@@ -96,7 +96,7 @@ class View:
         inner = width - 2
         rows = ["", title, detail, ""] if tall else [title, detail]
         box = [f"┏{'━' * inner}┓", *(f"┃{centre(row, inner)}┃" for row in rows), f"┗{'━' * inner}┛"]
-        return [[(f"class:{style}", row)] for row in box]
+        return [[(f"class:{style}", row)] for row in box] + [[]] * tall
 
     def _meters(self, width: int) -> list[Line]:
         radio = self.radio
