@@ -39,8 +39,8 @@ def connect(target: str, **options: Unpack[ConnectOptions]) -> AbstractAsyncCont
         return direct.join(target, control_port, Settings.of(options))
     if control_port is not None:
         raise InvalidArgument("SIP negotiates its own ports. Leave out the control port.")
-    from .sip import client
+    from .sip import connecting as sip
     from .sip.account import Account
 
     account = Account.of(target, options, password=password, proxy=proxy, ca=ca)
-    return client.connect(account, options, invite=invite, register=register)
+    return sip.connect(account, options, invite=invite, register=register)

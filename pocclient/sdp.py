@@ -1,7 +1,7 @@
 """Sessions for applications with their own signalling: we make and read the SDP, you carry it."""
 
 import contextlib
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from typing import Unpack
 
 from .errors import NotConnected
@@ -70,14 +70,19 @@ class Endpoint:
         self._driver.close()
 
     @contextlib.contextmanager
-    def _calling(self) -> Iterator[None]:
-        """A call that starts in this block is our own, and needs no answer."""
-        standby = self._driver.core.standby
-        standby.calling = True
+    def _dialling(self) -> Iterator[Callable[[], None]]:
+        """Calls wait until what is yielded is called; the next one is then ours, unasked."""
+        driver, standby = self._driver, self._driver.core.standby
+
+        def resume(calling: bool = True) -> None:
+            standby.resume(driver.now(), calling=calling)
+            driver.update()
+
+        standby.hold()
         try:
-            yield
+            yield resume
         finally:
-            standby.calling = False
+            resume(calling=False)
 
     async def _wait_for_call(self, present: bool) -> None:
         core = self._driver.core

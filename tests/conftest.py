@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from pocclient.sip import server as server_module
 from pocclient.testing import Network
 from tools.soundcard import SoundCard
 
@@ -56,3 +57,18 @@ def card():
         if "pulse" not in poc("devices", env=card.environment).stdout:
             unavailable("needs PortAudio on PulseAudio (Debian: libportaudio2, libasound2-plugins)")
         yield card
+
+
+@pytest.fixture
+def switchboards(monkeypatch):
+    """Checks that every server ends with empty tables."""
+    made = []
+
+    class Watched(server_module.Switchboard):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            made.append(self)
+
+    monkeypatch.setattr(server_module, "Switchboard", Watched)
+    yield made
+    assert not any(each.focus.seats or each.focus.rooms or each.agent.dialogs for each in made)

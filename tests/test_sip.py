@@ -12,36 +12,25 @@ import pocclient
 from pocclient import CallRejected, SessionType, State, events, sip
 from pocclient.net.udp import UdpSocket
 from pocclient.sip import digest, syntax, transport
-from pocclient.sip import server as server_module
 from pocclient.testing import Network
 
 from .support.damage import damage
 from .support.sessions import heard, next_event, now
-from .support.sip import DIRECTORY, certificate, log_in, raw_request
-from .support.sound import loud_seconds, tone
+from .support.sip import (
+    DIRECTORY,
+    HOST,
+    WAITING,
+    certificate,
+    closed_server,
+    log_in,
+    raw_request,
+    talks_to,
+)
+from .support.sound import loud_seconds
 
-HOST = "127.0.0.1:5060"
+pytestmark = pytest.mark.usefixtures("switchboards")
 OFFER = "v=0\r\nc=IN IP4 127.0.0.1\r\nm=audio 4000 RTP/AVP 0\r\n"
 SDP = "Content-Type: application/sdp\r\n"
-
-
-@pytest.fixture(autouse=True)
-def switchboards(monkeypatch):
-    """Checks that every server ends with empty tables."""
-    made = []
-
-    class Watched(server_module.Switchboard):
-        def __init__(self, *arguments):
-            super().__init__(*arguments)
-            made.append(self)
-
-    monkeypatch.setattr(server_module, "Switchboard", Watched)
-    yield made
-    assert not any(each.focus.seats or each.focus.rooms or each.agent.dialogs for each in made)
-
-
-def closed_server(**options):
-    return sip.serve(tcp=False, directory=DIRECTORY, **options)
 
 
 @pytest.fixture
@@ -59,13 +48,6 @@ def wire(net):
 
 def starting(wire, start):
     return [(time, text) for time, text in wire if text.startswith(start)]
-
-
-async def talks_to(talker, listener):
-    await talker.say(tone(0.5))
-    burst = await anext(listener.bursts())
-    assert loud_seconds(await burst.audio()) == pytest.approx(0.5, abs=0.011)
-    return burst.talker
 
 
 async def test_open_groups_are_kept_apart(net, wire):
@@ -166,7 +148,7 @@ async def test_registrations_and_sessions_are_refreshed(net, wire):
         await asyncio.sleep(1000)
         await talks_to(ann, bob)
     assert len(starting(wire, "UPDATE")) == 2 * 3 and len(starting(wire, "INVITE")) == 2 * 2
-    assert len(starting(wire, "REGISTER")) == 2 * 2 * 8
+    assert len(starting(wire, "REGISTER")) == 2 * 2 * 18
     assert "Expires: 0\r\n" in starting(wire, "REGISTER")[-1][1]
 
 
@@ -183,10 +165,6 @@ async def test_a_restarted_server_is_called_again():
             assert ann.state is State.NO_PERMISSION
             await talks_to(ann, bob)
             await clients.aclose()
-
-
-WAITING = [{}, {"standby": True}]
-"""A client that is called by INVITE, and one that is called on a pre-established session."""
 
 
 @pytest.mark.parametrize("waiting", WAITING)

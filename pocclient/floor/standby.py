@@ -1,6 +1,7 @@
 """The pre-established session: on standby until a Connect, in a call until a Disconnect."""
 
 import logging
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, get_args
@@ -37,7 +38,9 @@ class StandbyMachine:
         """The call that is ringing or connected."""
         self.connected = False
         self.calling = False
-        """We are setting up a call ourselves, so the next one needs no answer."""
+        """The server has agreed to set up a call for us, so the next one needs no answer."""
+        self.held: deque[tbcp.Connect] | None = None
+        """While we wait for that agreement, a Connect may be ours or somebody else's."""
         self.deadline = NEVER
         self._reply: Callable[[AckReason], None] = self._acknowledge
         self._refused: tuple[Call, AckReason, float] | None = None
@@ -47,6 +50,9 @@ class StandbyMachine:
             self.send(tbcp.Ack(self.ssrc, Subtype.DISCONNECT))
             self._refused = None
             self.hang_up()
+            return
+        if self.held is not None:
+            self.held.append(message)
             return
         call = self._describe(message)
         if self.call is not None:
@@ -68,6 +74,14 @@ class StandbyMachine:
         else:
             self._refuse(self.call, _REASONS[answer], now)
             self.hang_up()
+
+    def hold(self) -> None:
+        self.held = deque(maxlen=1)
+
+    def resume(self, now: float, *, calling: bool) -> None:
+        held, self.held, self.calling = self.held, None, calling
+        for connect in held or ():
+            self.receive(connect, now)
 
     def hang_up(self) -> None:
         if self.call is not None:

@@ -1,5 +1,6 @@
 """SDP offer and answer (RFC 3264), for either role."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -48,21 +49,22 @@ class Negotiator:
     require_floor: bool
 
     def __post_init__(self) -> None:
-        self._key = Key()
         self._version = 0
-        self._described: list[Section] = []
+        self.forget()
 
     def forget(self) -> None:
         """Start over for a new peer, who must not learn the last one's key."""
-        self._key = Key()
-        self._described = []
+        self._described: list[Section] = []
+        self._secured = self.require_srtp
+        """Once encrypted, a session stays so."""
 
     def offer(self) -> str:
         """Our offer; once a session stands, what was last said."""
         if self._described:
             return self._write(self._described)
         protocol = "RTP/SAVP" if self.require_srtp else "RTP/AVP"
-        audio = self._audio(protocol, self.formats, "sendrecv", self.ptime, self.require_srtp)
+        key = Key() if self.require_srtp else None
+        audio = self._audio(protocol, self.formats, "sendrecv", self.ptime, key)
         audio.attributes += [("rtcp-mux", ""), ("rtcp-xr", "rcvr-rtt=all")]
         return self._write([audio, _floor_section(self.media_port, self.terms)])
 
@@ -91,13 +93,15 @@ class Negotiator:
         return self._write(ours), outcome
 
     def _answer_audio(self, offered: Section) -> Section:
-        keys = offered.keys()
-        if keys:
-            self._key = replace(self._key, tag=keys[0].tag, suite=keys[0].suite)
+        key = None
+        if proposals := offered.crypto():
+            # Our secret is kept only with its suite: a new cipher would repeat its key stream.
+            kept = [k for s in self._described for k in s.crypto() if k.suite == proposals[0].suite]
+            key = replace(kept[0] if kept else Key(suite=proposals[0].suite), tag=proposals[0].tag)
         formats = self._usable(offered, self.formats)
         direction = _OPPOSITE.get(offered.direction, offered.direction)
         ptime = offered.milliseconds("ptime") or self.ptime
-        audio = self._audio(offered.protocol, formats, direction, min(ptime, MAX_PTIME), bool(keys))
+        audio = self._audio(offered.protocol, formats, direction, min(ptime, MAX_PTIME), key)
         if offered.get("rtcp-mux") is not None:
             audio.attributes.append(("rtcp-mux", ""))
         if "rcvr-rtt" in (offered.get("rtcp-xr") or ""):
@@ -105,11 +109,16 @@ class Negotiator:
         return audio
 
     def _audio(
-        self, protocol: str, formats: Sequence[PayloadFormat], direction: str, ptime: int, key: bool
+        self,
+        protocol: str,
+        formats: Sequence[PayloadFormat],
+        direction: str,
+        ptime: int,
+        key: Key | None,
     ) -> Section:
         attributes = [line for format in formats for line in sdp.describe_format(format)]
         attributes += [("ptime", str(ptime)), ("maxptime", str(MAX_PTIME)), (direction, "")]
-        attributes += [("crypto", self._key.line())] if key else []
+        attributes += [("crypto", key.line())] if key else []
         numbers = [str(format.payload_type) for format in formats]
         return Section("audio", self.media_port, protocol, numbers, self.host, attributes)
 
@@ -159,12 +168,12 @@ class Negotiator:
         return Outcome(agreement, routes, self._keys(ours, theirs))
 
     def _keys(self, ours: Section, theirs: Section) -> tuple[Key, Key] | None:
-        key = self._key
-        for candidate in theirs.keys() if ours.keys() else []:
+        for key, candidate in itertools.product(ours.crypto(), theirs.crypto()):
             # Our own key sent back would let our own packets be replayed at us.
             if (candidate.tag, candidate.suite) == (key.tag, key.suite) and candidate != key:
+                self._secured = True
                 return key, candidate
-        if self.require_srtp or ours.keys() or theirs.protocol.upper() == "RTP/SAVP":
+        if self._secured or ours.crypto() or theirs.protocol.upper() == "RTP/SAVP":
             raise NegotiationError(
                 "The other end has no encryption that we can use. "
                 "It needs SRTP with AES_CM_128_HMAC_SHA1_80."

@@ -48,7 +48,7 @@ class Section:
         match = re.fullmatch(r"([0-9]{1,4})(\.[0-9]*)?", self.get(name) or "")
         return int(match[1]) or None if match else None
 
-    def keys(self) -> list[Key]:
+    def crypto(self) -> list[Key]:
         lines = (value for name, value in self.attributes if name == "crypto")
         return [key for line in lines if (key := Key.parse(line))]
 

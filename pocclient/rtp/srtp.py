@@ -17,6 +17,8 @@ SUITES = {
 }
 DEFAULT_SUITE = "AES_CM_128_HMAC_SHA1_80"
 KEY_LENGTH = 30
+MAX_SOURCES = 4096
+"""libsrtp keeps state for every SSRC that it has seen under a key."""
 MAX_PACKET = 1300
 """pylibsrtp works in a buffer of 1500 bytes, which must also hold the tag."""
 
@@ -25,7 +27,7 @@ MAX_PACKET = 1300
 class Key:
     """The value of an `a=crypto` line."""
 
-    tag: int = 1
+    tag: int = field(default=1, compare=False)
     suite: str = DEFAULT_SUITE
     secret: bytes = field(default_factory=lambda: secrets.token_bytes(KEY_LENGTH), repr=False)
 
@@ -54,6 +56,7 @@ class Cipher:
 
     def __init__(self, key: Key, *, outbound: bool) -> None:
         self.key = key
+        self._sources: set[bytes] = set()
         policy = Policy(
             key=key.secret,
             ssrc_type=Policy.SSRC_ANY_OUTBOUND if outbound else Policy.SSRC_ANY_INBOUND,
@@ -66,7 +69,13 @@ class Cipher:
 
     def apply(self, datagram: bytes) -> bytes | None:
         """None if the packet is forged, repeated or unfit."""
+        is_control = is_rtcp(datagram)
+        source = datagram[4:8] if is_control else datagram[8:12]
+        if source not in self._sources and len(self._sources) > MAX_SOURCES:
+            return None
         try:
-            return self._rtcp(datagram) if is_rtcp(datagram) else self._rtp(datagram)
+            result = self._rtcp(datagram) if is_control else self._rtp(datagram)
         except (pylibsrtp.Error, ValueError):
             return None
+        self._sources.add(source)
+        return result

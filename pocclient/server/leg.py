@@ -1,13 +1,16 @@
 """A member that joins by SDP, with ports and keys of its own."""
 
+import asyncio
 from typing import Protocol, Self
 
 from ..errors import NetworkError
-from ..model import Agreement, FloorTerms, Talker
+from ..model import Agreement, Channel, FloorTerms, Talker
 from ..net.media import NegotiatedLink
+from ..rtp.srtp import MAX_SOURCES
 from .group import Group
 from .member import Member
 from .policy import Rights
+from .renumber import Renumberer
 
 
 class Leg(Protocol):
@@ -24,12 +27,14 @@ class Leg(Protocol):
 
 
 class MemberLeg(Leg):
-    def __init__(self, group: Group, media: NegotiatedLink, member: Member) -> None:
+    def __init__(self, group: Group, media: NegotiatedLink, who: Talker, rights: Rights) -> None:
         self.group = group
-        self.member = member
+        self.member = Member(who.uri or "", who.name, rights, Agreement((), {}), self._send)
+        self.member.private |= who.anonymous
         self.link = media.link
         self._media = media
         self._closed = False
+        self._renumberer = Renumberer()
         media.link.on_datagram = self._on_datagram
 
     @classmethod
@@ -40,10 +45,9 @@ class MemberLeg(Leg):
         media = await NegotiatedLink.open(
             host, codec=None, ptime=20, terms=terms, require_srtp=srtp, as_server=True
         )
-        member = Member(who.uri or "", who.name, rights, Agreement((), {}), media.link.send)
-        member.private |= who.anonymous
-        member.line = group.new_line(member) if standby else None
-        return cls(group, media, member)
+        leg = cls(group, media, who, rights)
+        leg.member.line = group.new_line(leg.member) if standby else None
+        return leg
 
     def offer(self) -> str:
         return self._media.negotiator.offer()
@@ -73,6 +77,16 @@ class MemberLeg(Leg):
         self._closed = True
         self._leave()
         self.link.close()
+
+    def _send(self, channel: Channel, data: bytes) -> None:
+        if channel is Channel.RTP and self.link.encrypted:
+            if len(self._renumberer) >= MAX_SOURCES:
+                # Keys cannot forget a source, so end the leg; a new one has new keys.
+                asyncio.get_running_loop().call_soon(self.member.on_gone)
+                asyncio.get_running_loop().call_soon(self.close)
+                return
+            data = self._renumberer.apply(data, asyncio.get_running_loop().time())
+        self.link.send(channel, data)
 
     def _leave(self) -> None:
         with self.group.acting() as now:

@@ -69,7 +69,10 @@ class Account:
 
     def addresses(self, names: Sequence[str]) -> list[URI]:
         """Full addresses; a bare name is taken to be at our own server."""
-        return [_complete(name, self.target) for name in names]
+        uris = [_complete(name, self.target) for name in names]
+        if self.tls is None and any(uri.scheme == "sips" for uri in uris):
+            raise InvalidArgument("A sips: address cannot be called without TLS. Connect by sips:.")
+        return uris
 
     def headers(self, to: URI) -> list[tuple[str, str]]:
         headers = [("From", syntax.name_address(self.user, self.name))]

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 from collections.abc import Callable, Coroutine, Sequence
 from typing import Any
 
@@ -40,11 +41,14 @@ class Agent:
     ) -> None:
         self.keeps_to_flow = keeps_to_flow
         """Send later requests the way the dialog began, as NAT and outbound proxies need."""
+        self.privacy: list[tuple[str, str]] = []
+        """The header that asks for it, if we do."""
         self.dialogs: dict[tuple[str, str], Dialog] = {}
         self.transactions = Transactions(self._dispatch)
         self.transports = Transports(self.transactions.receive)
         self._on_request = on_request
         self._credentials = credentials or digest.Credentials("", None)
+        self._closing = False
         self._tasks: set[asyncio.Task[Any]] = set()
         self._parting: set[asyncio.Task[Any]] = set()
 
@@ -67,7 +71,7 @@ class Agent:
             except PocError as error:
                 transaction.refuse(Refusal(503, str(error)))
             finally:
-                transaction.respond(500)
+                transaction.respond(503 if self._closing else 500)
 
         transaction.respond(100)
         task = self.spawn(run())
@@ -75,6 +79,7 @@ class Agent:
         transaction.on_cancel = task.cancel
 
     async def close(self, fault: int | None = None) -> None:
+        self._closing = True
         for dialog in list(self.dialogs.values()):
             dialog.hang_up(fault)
         try:
@@ -90,6 +95,7 @@ class Agent:
         self,
         request: Request,
         flow: Flow,
+        next_sequence: Callable[[], int],
         on_cancel: Callable[[ClientTransaction], None] | None = None,
     ) -> ClientTransaction:
         """Send `request` until it gets a final answer that is not a demand we can meet."""
@@ -109,7 +115,7 @@ class Agent:
             if not self._amend(retry, response, challenges):
                 break
             request = retry
-            request.cseq = CSeq(request.cseq.sequence + 1, request.method)
+            request.cseq = CSeq(next_sequence(), request.method)
         return transaction
 
     def error_for(self, response: Response, target: object) -> PocError:
@@ -135,10 +141,15 @@ class Agent:
             ("Supported", "timer"),
             ("Session-Expires", str(SESSION_SECONDS)),
         ]
-        request = syntax.new_request("INVITE", target, [*headers, *common, *described], body)
+        request = syntax.new_request(
+            "INVITE", target, [*headers, *common, *self.privacy, *described], body
+        )
         request.headers.set("From", f"{request.headers['From']};tag={syntax.token()}")
         transaction = await self.exchange(
-            request, flow, lambda pending: self.finish_later(self._withdraw(pending, media))
+            request,
+            flow,
+            itertools.count(2).__next__,
+            lambda pending: self.finish_later(self._withdraw(pending, media)),
         )
         response = await transaction.final()
         if response.code >= 300:
@@ -171,7 +182,6 @@ class Agent:
             remote_sequence=request.cseq.sequence,
         )
         self.dialogs[dialog.key] = dialog
-        transaction.flow.prove()
         dialog.confirm(transaction, sdp)
         return dialog
 
@@ -203,6 +213,7 @@ class Agent:
             sequence=request.cseq.sequence,
         )
         self.dialogs[dialog.key] = dialog
+        dialog.private = syntax.wants_privacy(response)
         dialog.confirmed(response)
         return dialog
 
@@ -256,6 +267,8 @@ class Agent:
             ):
                 raise Refusal(481)
             dialog.receive(transaction)
+        elif self._closing:
+            raise Refusal(503, "Shutting down")
         elif request.method == "OPTIONS":
             transaction.respond(200, [("Allow", ALLOW), ("Accept", bodies.SDP)])
             transaction.end()

@@ -64,7 +64,11 @@ def recipients_of(message: Message) -> list[URI]:
 
 def _part(message: Message, wanted: str) -> bytes | None:
     head = f"Content-Type: {message.headers.get('Content-Type', '')}\r\n\r\n"
-    for part in email.message_from_bytes(head.encode() + message.body).walk():
+    try:
+        parts = list(email.message_from_bytes(head.encode() + message.body).walk())
+    except (TypeError, ValueError, RecursionError):
+        return None
+    for part in parts:
         if part.get_content_type() == wanted:
             content = part.get_payload(decode=True)
             return content if isinstance(content, bytes) else None

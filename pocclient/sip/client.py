@@ -1,25 +1,20 @@
-"""A PoC client over SIP. The address decides what kind of session it is."""
+"""What every kind of SIP session shares, and the simplest kind: a single call."""
 
 import asyncio
-import contextlib
 import logging
-from collections.abc import AsyncIterator, Sequence
-from contextlib import AbstractAsyncContextManager
+from collections.abc import Sequence
 from dataclasses import replace
 
 from sipmessage import URI
 
 from .. import sdp
-from ..errors import InvalidArgument, NetworkError, NotConnected, PocError
-from ..model import Call, State
+from ..errors import CallRejected, InvalidArgument, NetworkError, NotConnected, PocError
+from ..model import State
 from ..net import environment
-from ..session.options import Options, Settings
-from ..session.session import Session
-from . import bodies, digest, syntax
+from . import digest
 from .account import Account
 from .agent import Agent
 from .dialog import ALLOW, Dialog
-from .incoming import take_call
 from .syntax import FACTORY, Refusal
 from .transactions import ServerTransaction
 from .uplink import Uplink
@@ -28,12 +23,11 @@ from .waiting import first_of
 logger = logging.getLogger(__name__)
 
 MAX_BACK_OFF = 30.0
-CONNECT_SECONDS = 5.0
 _CALLS_BETWEEN_USERS = ("1-1", "adhoc")
 
 
 class Client:
-    """What the three kinds share: the uplink, the endpoint, and coming back after a loss."""
+    """Holds the uplink and the endpoint, and comes back after a loss."""
 
     endpoint: sdp.Endpoint
 
@@ -42,7 +36,10 @@ class Client:
         self.account = account
         self.agent = Agent(self._on_request, credentials, keeps_to_flow=account.proxy is not None)
         self.uplink = Uplink(account, self.agent, registers=registers)
+        self.agent.privacy = [("Privacy", "id")] if account.private else []
         self.dialog: Dialog | None = None
+        self.supervising: asyncio.Task[None] | None = None
+        self._dialling: asyncio.Task[None] | None = None
 
     async def establish(self) -> None:
         """Bring the session up, for the first time or again."""
@@ -72,7 +69,8 @@ class Client:
                     await self.uplink.register()
                     await self.establish()
                     break
-                except NetworkError:
+                except NetworkError as error:
+                    logger.log(logging.WARNING if delay == 8 else logging.DEBUG, "%s", error)
                     self.endpoint.suspend()
                     delay = min(MAX_BACK_OFF, 2 * delay)
                 except PocError as error:
@@ -85,18 +83,41 @@ class Client:
         if target.user is None:
             target = replace(target, user=FACTORY)
         headers = [*self.account.headers(target), ("Contact", self.uplink.contact)]
-        headers += [("Privacy", "id")] if self.account.private else []
         inviting = self.agent.invite(self.uplink.flow, target, self.endpoint, headers, recipients)
         self.dialog = await self.uplink.unless_refused(inviting)
         return self.dialog
 
     async def dial(self, targets: Sequence[str]) -> None:
-        raise InvalidArgument("This session is one call. Connect to sip:HOST to make several.")
+        uris = self.account.addresses(targets)
+        if not uris:
+            raise InvalidArgument("Nobody was named. Give a group, or one or more users.")
+        if self.endpoint.session.state is not State.STANDBY or self._dialling:
+            raise NotConnected("The session is not on standby. Hang up, or wait for it.")
+        dialling = self._dialling = asyncio.create_task(self.place_call(uris))
+        try:
+            await asyncio.wait([dialling])
+        finally:
+            await self.stop_dialling()
+        if dialling.cancelled():
+            raise CallRejected("The call was hung up before it was answered.", 487)
+        dialling.result()
 
     async def hang_up(self) -> None:
-        if self.dialog:
-            self.endpoint.session.release(discard=True)
-            self.dialog.hang_up()
+        await self.stop_dialling()
+        self.endpoint.session.refuse()
+        self.endpoint.session.release(discard=True)
+        await self.leave_call()
+
+    async def place_call(self, uris: Sequence[URI]) -> None:
+        raise NotImplementedError
+
+    async def leave_call(self) -> None:
+        raise NotImplementedError
+
+    async def stop_dialling(self) -> None:
+        dialling, self._dialling = self._dialling, None
+        if dialling and dialling.cancel():
+            await asyncio.wait([dialling])
 
     def on_invite(self, transaction: ServerTransaction) -> None:
         raise Refusal(486)
@@ -109,13 +130,6 @@ class Client:
             raise Refusal(405, headers=[("Allow", ALLOW)])
         self.on_invite(transaction)
 
-    def _parse_targets(self, targets: Sequence[str]) -> list[URI]:
-        if not targets:
-            raise InvalidArgument("Nobody was named. Give a group, or one or more users.")
-        if self.endpoint.session.state is not State.STANDBY:
-            raise NotConnected("The session is not on standby. Hang up, or wait for it.")
-        return self.account.addresses(targets)
-
 
 class SingleCall(Client):
     """sip:GROUP@HOST, sip:USER@HOST or a list of invitations: the session is that call."""
@@ -125,151 +139,12 @@ class SingleCall(Client):
     async def establish(self) -> None:
         await self.call(self.account.target, self.recipients)
 
-
-class PreEstablished(Client):
-    """With standby: one INVITE, after which calls come as Connect and are made by REFER."""
-
-    async def establish(self) -> None:
-        target = self.account.target
-        if target.user is not None:
-            target = replace(target, parameters=target.parameters.replace(standby=None))
-        await self.call(target)
-
     async def dial(self, targets: Sequence[str]) -> None:
-        first, *others = uris = self._parse_targets(targets)
-        headers, body = [("Refer-To", f"<{first}>")], b""
-        if others:
-            headers, body = bodies.recipient_list(uris)
-            headers += [("Refer-To", "<cid:list@pocclient>"), ("Content-ID", "<list@pocclient>")]
-            headers += [("Require", "multiple-refer")]
-        with self.endpoint._calling():
-            await self._refer(", ".join(map(str, uris)), headers, body)
-            await self._wait_for(in_call=True)
+        raise InvalidArgument("This session is one call. Connect to sip:HOST to make several.")
 
-    async def hang_up(self) -> None:
-        call = self.endpoint.session.call
-        if call is not None:
-            self.endpoint.session.release(discard=True)
-            try:
-                session = syntax.parse_uri(call.session_uri or "")
-            except InvalidArgument:
-                session = replace(self.account.server, user=FACTORY)
-            await self._refer(session, [("Refer-To", f"<{session};method=BYE>")], b"")
-            await self._wait_for(in_call=False)
-
-    async def _refer(self, what: object, headers: list[tuple[str, str]], body: bytes) -> None:
-        assert self.dialog is not None
-        quiet = [("Refer-Sub", "false"), ("Supported", "norefersub")]
-        response = await self.dialog.send("REFER", headers + quiet, body)
-        if response.code >= 300:
-            raise self.agent.error_for(response, what)
-
-    async def _wait_for(self, *, in_call: bool) -> None:
-        try:
-            await asyncio.wait_for(self.endpoint._wait_for_call(in_call), CONNECT_SECONDS)
-        except TimeoutError:
-            raise NetworkError("The server agreed, but did not follow. Try again.") from None
-
-
-class OnDemand(Client):
-    """sip:HOST: registered and on standby, with an INVITE for each call, in or out."""
-
-    _busy = False
-
-    async def establish(self) -> None:
-        self.endpoint.stand_by()
-
-    async def wait_lost(self) -> bool:
-        await self.uplink.maintain()
+    async def leave_call(self) -> None:
+        if self.supervising:
+            self.supervising.cancel()
+        self.endpoint.close()
         if self.dialog:
-            self.dialog.hang_up(408)
-        return True
-
-    async def dial(self, targets: Sequence[str]) -> None:
-        first, *others = uris = self._parse_targets(targets)
-        if self._busy:
-            raise NotConnected("Another call is being set up. Wait for it.")
-        self._busy = True
-        try:
-            server = self.account.server
-            dialog = await (self.call(server, uris) if others else self.call(first))
-            with self.endpoint._calling():
-                await self.endpoint.ring(Call(invited=tuple(map(str, uris))))
-        except BaseException:
-            self._rest()
-            raise
-        self.agent.spawn(self._see_out(dialog))
-
-    async def hang_up(self) -> None:
-        await super().hang_up()
-        await self.endpoint._wait_for_call(False)
-
-    def on_invite(self, transaction: ServerTransaction) -> None:
-        if self._busy or self.endpoint.session.state is not State.STANDBY:
-            raise Refusal(486)
-        self.agent.handle(transaction, self._answer(transaction))
-
-    async def _answer(self, transaction: ServerTransaction) -> None:
-        if self._busy:
-            raise Refusal(486)
-        self._busy = True
-        try:
-            self.dialog = await take_call(
-                transaction, self.endpoint, self.agent, self.uplink.contact
-            )
-        except BaseException:
-            self._rest()
-            raise
-        await self._see_out(self.dialog)
-
-    async def _see_out(self, dialog: Dialog) -> None:
-        await first_of(dialog.ended.wait(), self.endpoint.wait_lost())
-        dialog.hang_up()
-        self._rest()
-
-    def _rest(self) -> None:
-        self._busy = False
-        if self.endpoint.session.state is not State.RECONNECTING:
-            self.endpoint.stand_by()
-
-
-def connect(
-    account: Account, options: Options, *, invite: Sequence[str], register: bool | None
-) -> AbstractAsyncContextManager[Session]:
-    Settings.of(options)
-    recipients = account.addresses([invite] if isinstance(invite, str) else invite)
-    if options.get("standby"):
-        if recipients:
-            raise InvalidArgument("A standby session starts with no call. Use dial() to invite.")
-        kind: type[Client] = PreEstablished
-    else:
-        kind = SingleCall if account.target.user or recipients else OnDemand
-    if register is None:
-        register = kind is OnDemand or account.password is not None
-    options = options | {"user": str(account.user), "standby": kind is not SingleCall}
-    return _session(kind, account, options, recipients, register)
-
-
-@contextlib.asynccontextmanager
-async def _session(
-    kind: type[Client], account: Account, options: Options, recipients: list[URI], register: bool
-) -> AsyncIterator[Session]:
-    client = kind(account, registers=register)
-    if isinstance(client, SingleCall):
-        client.recipients = recipients
-    try:
-        await client.uplink.connect()
-        host, srtp = client.uplink.flow.local[0], account.tls is not None
-        async with sdp.endpoint(host, srtp=srtp, **options) as client.endpoint:
-            session = client.endpoint.session
-            session._signalling = client
-            await client.uplink.register()
-            await client.establish()
-            supervising = client.agent.spawn(client.supervise())
-            try:
-                yield session
-            finally:
-                supervising.cancel()
-    finally:
-        client.agent.finish_later(client.uplink.unregister())
-        await client.agent.close()
+            self.dialog.hang_up()

@@ -45,6 +45,9 @@ class Dialog:
     sequence: int = 0
     remote_sequence: int = -1
     on_refer: Callable[[ServerTransaction], None] = _refuse
+    on_notify: Callable[[Request], None] = lambda request: None
+    private: bool = False
+    """The peer asked for privacy in its answer."""
     ended: asyncio.Event = field(default_factory=asyncio.Event)
     broken: bool = False
     """It ended by a fault, not because somebody hung up."""
@@ -60,7 +63,7 @@ class Dialog:
         self, method: str, headers: Headers = (), body: bytes = b"", sequence: int | None = None
     ) -> Request:
         if sequence is None:
-            sequence = self.sequence = self.sequence + 1
+            sequence = self._next_sequence()
         own = [*(("Route", route) for route in self.routes), ("From", self.local)]
         own += [("To", self.remote), ("Call-ID", self.call_id), ("CSeq", f"{sequence} {method}")]
         own += [] if method in ("ACK", "BYE") else [("Contact", self.contact)]
@@ -68,8 +71,7 @@ class Dialog:
 
     async def send(self, method: str, headers: Headers = (), body: bytes = b"") -> Response:
         request = self.request(method, headers, body)
-        transaction = await self.agent.exchange(request, await self.next_hop())
-        self.sequence = max(self.sequence, transaction.request.cseq.sequence)
+        transaction = await self.agent.exchange(request, await self.next_hop(), self._next_sequence)
         response = await transaction.final()
         if method == "INVITE" and response.code < 300:
             await self.agent.acknowledge(self, transaction)
@@ -116,7 +118,10 @@ class Dialog:
                 self.confirm(transaction, negotiate(self.media, request))
             case "REFER":
                 self.on_refer(transaction)
-            case "OPTIONS" | "NOTIFY":
+            case "NOTIFY":
+                transaction.respond(200)
+                self.on_notify(request)
+            case "OPTIONS":
                 transaction.respond(200)
             case _:
                 raise Refusal(405, headers=[("Allow", ALLOW)])
@@ -134,6 +139,7 @@ class Dialog:
         refresher = "uac" if peer_refreshes else "uas"
         headers += [("Session-Expires", f"{self._interval};refresher={refresher}")]
         headers += [("Require", "timer")] if supported else []
+        headers += self.agent.privacy
         described, body = bodies.session(sdp) if sdp else ([], b"")
         transaction.respond(200, headers + described, body)
         if request.method == "INVITE":
@@ -145,6 +151,10 @@ class Dialog:
         agreed = response.headers.get("Session-Expires") or ""
         ours = "refresher=uas" not in agreed.replace(" ", "")
         self._restart_timer(response, syntax.number(agreed, self._interval), ours=ours)
+
+    def _next_sequence(self) -> int:
+        self.sequence += 1
+        return self.sequence
 
     def _on_ack(self, ack: Request | None, we_offered: bool) -> None:
         if ack is None:

@@ -6,6 +6,7 @@ from sipmessage import Response
 
 from ..errors import AuthenticationError, CallRejected, NegotiationError, NetworkError, PocError
 from ..model import printable
+from . import digest
 
 _MEANINGS = {
     403: "You are not a member of {target}, or may not call it. Ask whoever runs the server.",
@@ -21,6 +22,11 @@ def error_for(response: Response, target: object, user: str, has_password: bool)
     warning = re.search(r'"(.*)"', response.headers.get("Warning") or "")
     said = f" (SIP {code}: {printable(warning[1] if warning else response.phrase)[:200]})"
     if code in (401, 407):
+        if not digest.challenges_in(response):
+            return AuthenticationError(
+                "The server wants a kind of authentication that we lack. "
+                "Have it offer digest with MD5 or SHA-256."
+            )
         if has_password:
             return AuthenticationError(f"The password for {user} is wrong. Check both.")
         return AuthenticationError(

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from sipmessage import URI
@@ -33,6 +33,7 @@ class Focus:
         self.registrar = Registrar()
         self.rooms: dict[str, Room] = {}
         self.seats: dict[Seat, None] = {}
+        self._arriving: list[str] = []
         self._agent, self._policy, self._directory = sip, policy, directory
         self._domain = directory.realm if directory else "pocclient.invalid"
         self._now = asyncio.get_running_loop().time
@@ -78,23 +79,22 @@ class Focus:
         self, party: Party, room: Room | None, flow: Flow, *, srtp: bool, standby: bool
     ) -> Seat:
         """Open media ports for `party`. The caller must see to `unseat`."""
-        own = sum(seat.party.user == party.user for seat in self.seats)
-        if len(self.seats) >= MAX_SEATS or own >= MAX_SEATS_PER_USER:
+        users = [*(seat.party.user for seat in self.seats), *self._arriving]
+        if len(users) >= MAX_SEATS or users.count(party.user) >= MAX_SEATS_PER_USER:
             raise Refusal(503, "Too many calls")
-        if flow.local[0] in ("0.0.0.0", "::"):
-            flow.local = (await addresses.local_host_towards(flow.remote), flow.local[1])
         # A roaming seat negotiates the most it could ever have; each room then limits it.
         rights = room.rights_of(party) if room else Rights()
         group = room.group if room else self._lobby
-        leg = await MemberLeg.open(
-            group, party.talker, rights, flow.local[0], srtp=srtp, standby=standby
-        )
+        with self._holding_place(party, room):
+            if flow.local[0] in ("0.0.0.0", "::"):
+                flow.local = (await addresses.local_host_towards(flow.remote), flow.local[1])
+            leg = await MemberLeg.open(
+                group, party.talker, rights, flow.local[0], srtp=srtp, standby=standby
+            )
         seat = Seat(party, leg, room, roaming=room is None)
         self.seats[seat] = None
         if room:
             room.seats.append(seat)
-            # It may have been tidied away while the ports were opening.
-            self.rooms.setdefault(room.name, room)
         if seat.roaming and leg.member.line:
             leg.member.line.on_settled = lambda answer: self._on_settled(seat, answer)
         leg.member.on_gone = lambda: self._on_gone(seat)
@@ -118,13 +118,19 @@ class Focus:
             return agent.contact(flow, syntax.FACTORY)
         return agent.contact(flow, room.name, f";session={room.kind}") + ";isfocus"
 
-    def connect(self, seat: Seat, room: Room, call: Call) -> asyncio.Future[AckReason | None]:
-        """Take a roaming seat into `room`. The result is its answer to the Connect."""
+    def enter(self, seat: Seat, room: Room) -> None:
+        """Keep a place in `room` for a roaming seat, until `connect` or `send_away`."""
         if room.group.core.full:
             raise Refusal(503, "The group is full")
-        seat.room, seat.answer = room, asyncio.get_running_loop().create_future()
+        seat.room = room
         room.seats.append(seat)
-        seat.leg.member.rights = room.rights_of(seat.party)
+        member = seat.leg.member
+        member.rights = room.rights_of(seat.party)
+        member.private = member.rights.private or seat.party.talker.anonymous
+
+    def connect(self, seat: Seat, room: Room, call: Call) -> asyncio.Future[AckReason | None]:
+        """Send Connect to a seat that has entered `room`. The result is its answer."""
+        seat.answer = asyncio.get_running_loop().create_future()
         with room.group.acting() as now:
             room.group.core.invite(seat.leg.member, call, now)
         seat.leg.move(room.group)
@@ -132,7 +138,9 @@ class Focus:
 
     def send_away(self, seat: Seat) -> None:
         """End the seat's call; a pre-established session itself goes on."""
-        if seat.leg.member.line:
+        if seat.roaming and seat.leg.group is self._lobby:
+            self._leave_room(seat)
+        elif seat.leg.member.line:
             with seat.leg.group.acting() as now:
                 seat.leg.group.core.dismiss(seat.leg.member, now)
         elif seat.dialog:
@@ -142,8 +150,10 @@ class Focus:
         self, room: Room, inviter: Seat, recipients: Sequence[URI]
     ) -> list[asyncio.Task[int]]:
         """Call `recipients`, or a prearranged group's members. Each task gives a SIP code."""
-        if room.kind == "prearranged" and room.entry and room.seats == [inviter]:
-            recipients = [URI("sip", self._domain, user) for user in room.entry.members]
+        is_first = not any(seat.in_call for seat in room.seats if seat is not inviter)
+        if room.kind == "prearranged" and room.entry and is_first:
+            absent = room.entry.members.keys() - {seat.party.user for seat in room.seats}
+            recipients = [URI("sip", self._domain, user) for user in sorted(absent)]
         wanted = {uri.user or "": uri for uri in recipients if uri.user != inviter.party.user}
         call = room.call_from(inviter.party, tuple(str(syntax.bare(u)) for u in wanted.values()))
         tasks = [self._agent.spawn(self._invite(room, inviter, u, call)) for u in wanted.values()]
@@ -155,6 +165,8 @@ class Focus:
 
     def tidy(self, room: Room) -> None:
         """End a call that has only one person left, and forget an empty room."""
+        if room.arriving:
+            return
         if not room.is_group and len(room.seats) == 1 and not room.invitations:
             self.send_away(room.seats[0])
         if all(seat.ringing for seat in room.seats):
@@ -167,6 +179,18 @@ class Focus:
     def close(self) -> None:
         for group in (self._lobby, *(room.group for room in self.rooms.values())):
             group.close()
+
+    @contextlib.contextmanager
+    def _holding_place(self, party: Party, room: Room | None) -> Iterator[None]:
+        self._arriving.append(party.user)
+        if room:
+            room.arriving += 1
+        try:
+            yield
+        finally:
+            self._arriving.remove(party.user)
+            if room:
+                room.arriving -= 1
 
     def _new_room(self, name: str, kind: str, encrypted: bool) -> Room:
         rights = _CLOSED_RIGHTS if self._directory else self._policy.default_rights
@@ -181,25 +205,24 @@ class Focus:
     async def _invite(self, room: Room, inviter: Seat, uri: URI, call: Call) -> int:
         user = uri.user or ""
         lines = [s for s in self._roaming_seats(user) if s.is_secure or not room.encrypted]
-        binding = self.registrar.find(user, self._now())
-        if binding is None and inviter.proxy and not self._directory:
-            binding = replace(inviter.proxy, contact=uri)
-        try:
+        bindings = self.registrar.find(user, self._now())
+        if not bindings and inviter.proxy and not self._directory:
+            bindings = [replace(inviter.proxy, contact=uri)]
+        code = 486 if lines else 480
+        with contextlib.suppress(TimeoutError, Refusal, PocError):
             async with asyncio.timeout(RING_SECONDS):
                 if free := [seat for seat in lines if seat.room is None]:
                     return await self._invite_on_line(free[0], room, call)
-                if lines:
-                    return 486
-                if binding and (binding.flow.secure or not room.encrypted):
-                    await self._invite_by_sip(self.party(user), binding, room, call)
-                    return 200
-        except CallRejected as rejection:
-            return rejection.status if rejection.status in (404, 486, 603) else 480
-        except (PocError, Refusal, TimeoutError):
-            pass
+                for binding in bindings:
+                    if binding.flow.secure or not room.encrypted:
+                        code = await self._invite_by_sip(self.party(user), binding, room, call)
+                    if code in (200, 603):
+                        break
+                return code
         return 480
 
     async def _invite_on_line(self, seat: Seat, room: Room, call: Call) -> int:
+        self.enter(seat, room)
         seat.ringing = True
         try:
             answer = await self.connect(seat, room, call)
@@ -212,7 +235,7 @@ class Focus:
         codes = {AckReason.ACCEPTED: 200, AckReason.BUSY: 486, None: 480}
         return codes.get(answer, 603)
 
-    async def _invite_by_sip(self, party: Party, binding: Binding, room: Room, call: Call) -> None:
+    async def _invite_by_sip(self, party: Party, binding: Binding, room: Room, call: Call) -> int:
         flow = binding.flow
         seat = await self.seat(party, room, flow, srtp=flow.secure, standby=False)
         seat.ringing = True
@@ -224,12 +247,18 @@ class Focus:
             ("Referred-By", inviter),
             ("Contact", self.contact(flow, room)),
         ]
-        with contextlib.ExitStack() as on_failure:
-            on_failure.callback(self.unseat, seat)
+        try:
             seat.dialog = await self._agent.invite(flow, binding.contact, seat.leg, headers)
-            on_failure.pop_all()
+        except PocError as error:
+            status = error.status if isinstance(error, CallRejected) else 480
+            return status if status in (404, 486, 603) else 480
+        finally:
+            if seat.dialog is None:
+                self.unseat(seat)
         seat.ringing = False
+        seat.leg.member.private |= seat.dialog.private
         self._agent.spawn(self.attend(seat))
+        return 200
 
     def _on_settled(self, seat: Seat, answer: AckReason | None) -> None:
         if seat.answer and not seat.answer.done():

@@ -9,7 +9,8 @@ from .syntax import Refusal
 from .transactions import ServerTransaction
 from .transport import Flow
 
-MAX_BINDINGS = 10_000
+MAX_USERS = 10_000
+BINDINGS_PER_USER = 4
 MAX_SECONDS = 3600
 
 
@@ -21,37 +22,37 @@ class Binding:
 
 
 class Registrar:
-    """Keeps each user's latest registration, and calls back the way that it came."""
+    """Calls go back the way that each registration came."""
 
     def __init__(self) -> None:
-        self._bindings: dict[str, Binding] = {}
+        self._bindings: dict[str, list[Binding]] = {}
 
-    def find(self, user: str, now: float) -> Binding | None:
-        binding = self._bindings.get(user)
-        return binding if binding and now < binding.expires_at and binding.flow.is_open else None
+    def find(self, user: str, now: float) -> list[Binding]:
+        """The newest first."""
+        return [b for b in self._bindings.get(user, []) if now < b.expires_at and b.flow.is_open]
 
     def register(self, user: str, transaction: ServerTransaction, now: float) -> None:
         request = transaction.request
         contact = syntax.contact_of(request)
         seconds = syntax.number(request.headers.get("Expires"), MAX_SECONDS)
+        bindings = self.find(user, now)
         if contact:
             seconds = min(MAX_SECONDS, syntax.number(contact.parameters.get("expires"), seconds))
-        old = self._bindings.get(user)
+            bindings = [binding for binding in bindings if binding.contact != contact.uri]
         if contact and seconds:
             self._make_room(user, now)
-            self._bindings[user] = Binding(contact.uri, transaction.flow, now + seconds)
-            transaction.flow.prove()
-        elif old and not seconds and (contact is None or contact.uri == old.contact):
+            bindings.insert(0, Binding(contact.uri, transaction.flow, now + seconds))
+            transaction.flow.prove(user)
+        elif request.headers.get("Contact") == "*":
+            bindings = []
+        self._bindings[user] = bindings = bindings[:BINDINGS_PER_USER]
+        if not bindings:
             del self._bindings[user]
-        headers = []
-        if binding := self.find(user, now):
-            headers = [
-                ("Contact", f"<{binding.contact}>;expires={round(binding.expires_at - now)}")
-            ]
-        transaction.respond(200, headers)
+        contacts = (f"<{b.contact}>;expires={round(b.expires_at - now)}" for b in bindings)
+        transaction.respond(200, [("Contact", line) for line in contacts])
 
     def _make_room(self, user: str, now: float) -> None:
-        if user not in self._bindings and len(self._bindings) >= MAX_BINDINGS:
+        if user not in self._bindings and len(self._bindings) >= MAX_USERS:
             self._bindings = {name: b for name, b in self._bindings.items() if self.find(name, now)}
-            if len(self._bindings) >= MAX_BINDINGS:
+            if len(self._bindings) >= MAX_USERS:
                 raise Refusal(503, "Too many registrations")

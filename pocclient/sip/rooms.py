@@ -42,6 +42,9 @@ class Room:
     seats: "list[Seat]" = field(default_factory=list)
     invitations: set[asyncio.Task[Any]] = field(default_factory=set)
 
+    arriving: int = 0
+    """Members whose ports are still being opened."""
+
     @property
     def is_group(self) -> bool:
         return self.kind in ("chat", "prearranged")
@@ -76,6 +79,10 @@ class Seat:
     answer: asyncio.Future[AckReason | None] | None = None
     ringing: bool = False
     """It is only being called, and does not keep the call alive."""
+
+    @property
+    def in_call(self) -> bool:
+        return self.roaming or self.leg.member.in_call
 
     @property
     def is_secure(self) -> bool:

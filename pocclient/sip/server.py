@@ -64,14 +64,15 @@ class Switchboard:
                 raise Refusal(403, "From must be a SIP address")
             talker = Talker(str(syntax.bare(claimed.uri)), claimed.name or None)
             party = Party(claimed.uri.user or "", talker)
-        private = "id" in (request.headers.get("Privacy") or "").lower().replace(" ", "").split(";")
-        return replace(party, talker=replace(party.talker, anonymous=private))
+        return replace(party, talker=replace(party.talker, anonymous=syntax.wants_privacy(request)))
 
     def _room_for(
         self, party: Party, target: URI, recipients: list[URI], encrypted: bool
     ) -> tuple[Room, list[URI]]:
         """The room that a request means, and the users to call into it."""
         name = target.user or FACTORY
+        if not encrypted and any(uri.scheme == "sips" for uri in (target, *recipients)):
+            raise Refusal(488, "A sips: address needs TLS and SRTP")
         if not recipients and self.focus.is_user(name):
             recipients = [target]
         if recipients:
@@ -86,11 +87,13 @@ class Switchboard:
         room, standby = None, True
         if recipients or (request.uri.user or FACTORY) != FACTORY:
             room, recipients = self._room_for(party, request.uri, recipients, flow.secure)
-            standby = "standby" in request.uri.parameters and room.is_group
+            standby = "standby" in request.uri.parameters
         srtp = request.uri.scheme == "sips" or bool(room and room.encrypted)
         with contextlib.ExitStack() as cleanup:
             if room:
                 cleanup.callback(focus.tidy, room)
+                if standby and not room.is_group:
+                    raise Refusal(403, "Standby is for a group or the server, not for a user")
             seat = await focus.seat(party, room, flow, srtp=srtp, standby=standby)
             cleanup.callback(focus.unseat, seat)
             if len(syntax.values(request, "Via")) > 1:
@@ -100,7 +103,9 @@ class Switchboard:
                 invitations = focus.invite_all(room, seat, recipients)
                 if not room.is_group:
                     transaction.respond(180)
-                    await _first_answer(invitations)
+                    if (code := await _first_answer(invitations)) != 200:
+                        raise Refusal(code)
+            flow.prove(party.user)
             seat.dialog = self.agent.accept(transaction, seat.leg, sdp, focus.contact(flow, room))
             seat.dialog.on_refer = lambda refer: self._on_refer(seat, refer)
             await seat.dialog.ended.wait()
@@ -114,38 +119,57 @@ class Switchboard:
             raise Refusal(400, "Refer-To is missing, or not a SIP address") from None
         if seat.leg.member.line and (target.parameters.get("method") or "").upper() == "BYE":
             self.focus.send_away(seat)
+            self.agent.spawn(_notify(seat, request, 200))
         elif not seat.roaming:
             raise Refusal(403, "Only a session with the server itself can start calls")
         elif seat.room:
             raise Refusal(486, "Leave the present call first")
         else:
             room, recipients = self._room_for(seat.party, target, recipients, seat.is_secure)
+            self.focus.enter(seat, room)
+            invitations = self.focus.invite_all(room, seat, recipients)
+            self.agent.spawn(self._put_through(seat, room, invitations, request))
+        transaction.respond(202, [("Refer-Sub", "false")] if _is_quiet(request) else [])
+
+    async def _put_through(
+        self, seat: Seat, room: Room, invitations: Sequence[asyncio.Task[int]], refer: Request
+    ) -> None:
+        """Connect whoever sent a REFER, once there is somebody to talk to."""
+        code = 200 if room.is_group else await _first_answer(invitations)
+        if seat.room is room and code == 200 and not room.group.core.full:
             self.focus.connect(seat, room, room.call_from(seat.party))
-            self.focus.invite_all(room, seat, recipients)
-            self.focus.tidy(room)
-        quiet = (request.headers.get("Refer-Sub") or "").lower() == "false"
-        transaction.respond(202, [("Refer-Sub", "false")] if quiet else [])
-        if not quiet:
-            self.agent.spawn(_notify(seat))
+        else:
+            code = 480 if code == 200 else code
+            if seat.room is room:
+                self.focus.send_away(seat)
+        await _notify(seat, refer, code)
 
 
-async def _first_answer(invitations: Sequence[asyncio.Task[int]]) -> None:
+async def _first_answer(invitations: Sequence[asyncio.Task[int]]) -> int:
+    """200 as soon as anybody accepts, or else the most telling failure."""
     codes = set()
     pending = set(invitations)
     while pending and 200 not in codes:
         done, pending = await asyncio.wait(pending, return_when=asyncio.FIRST_COMPLETED)
         codes |= {task.result() for task in done if not task.cancelled()}
-    if 200 not in codes:
-        raise Refusal(max(codes, default=480))
+    return 200 if 200 in codes else max(codes, default=480)
 
 
-async def _notify(seat: Seat) -> None:
-    """End the subscription that a REFER implies (RFC 3515)."""
-    assert seat.dialog is not None
-    headers = [("Event", "refer"), ("Subscription-State", "terminated;reason=noresource")]
+def _is_quiet(refer: Request) -> bool:
+    return (refer.headers.get("Refer-Sub") or "").lower() == "false"
+
+
+async def _notify(seat: Seat, refer: Request, code: int) -> None:
+    """Tell how a REFER turned out (RFC 3515), unless asked not to (RFC 4488)."""
+    headers = [
+        ("Event", f"refer;id={refer.cseq.sequence}"),
+        ("Subscription-State", "terminated;reason=noresource"),
+    ]
     headers += [("Content-Type", "message/sipfrag")]
-    with contextlib.suppress(PocError):
-        await seat.dialog.send("NOTIFY", headers, b"SIP/2.0 200 OK\r\n")
+    if seat.dialog and not _is_quiet(refer) and not seat.dialog.ended.is_set():
+        with contextlib.suppress(PocError):
+            status = f"SIP/2.0 {code} {syntax.PHRASES[code]}\r\n"
+            await seat.dialog.send("NOTIFY", headers, status.encode())
 
 
 @contextlib.asynccontextmanager

@@ -104,6 +104,10 @@ def number(text: str | None, default: int) -> int:
     return int(match[0]) if match else default
 
 
+def wants_privacy(message: Message) -> bool:
+    return "id" in (message.headers.get("Privacy") or "").lower().replace(" ", "").split(";")
+
+
 def tag(address: Address) -> str:
     return address.parameters.get("tag") or ""
 

@@ -66,7 +66,9 @@ class ClientTransaction(_Timed):
         self._settled = asyncio.Event()
         self._data = syntax.serialize(request)
         flow.send(self._data)
-        if not flow.reliable:
+        if not flow.is_open:
+            self._end_in(0)
+        elif not flow.reliable:
             self._repeat(self._data, ceiling=TIMEOUT if request.method == "INVITE" else T2)
 
     async def final(self) -> Response:

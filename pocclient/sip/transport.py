@@ -13,6 +13,7 @@ from ..net.udp import UdpSocket
 from . import syntax
 
 MAX_CONNECTIONS = 1000
+MAX_CONNECTIONS_PER_USER = 20
 MAX_UNPROVEN = 100
 UNPROVEN_SECONDS = 32
 """How long a connection may stay without making a call or registering."""
@@ -48,8 +49,8 @@ class Flow(ABC):
         """The way to another address. A connection is the only way we have to anybody behind it."""
         return self
 
-    def prove(self) -> None:  # noqa: B027
-        """The peer has made a call or registered, and may stay connected."""
+    def prove(self, user: str) -> None:  # noqa: B027
+        """`user` has made a call or registered this way, and may stay connected."""
 
 
 OnMessage = Callable[[bytes, Flow], None]
@@ -76,7 +77,7 @@ class Connection(Flow, asyncio.Protocol):
 
     def __init__(self, owner: "Transports", protocol: str) -> None:
         self.protocol = protocol
-        self.proven = False
+        self.user: str | None = None
         self.closed = asyncio.Event()
         self._owner = owner
         self._buffer = b""
@@ -92,9 +93,13 @@ class Connection(Flow, asyncio.Protocol):
             if self._transport.get_write_buffer_size() > MAX_UNSENT:
                 self.close()
 
-    def prove(self) -> None:
-        self.proven = True
-        self._expire_in(IDLE_SECONDS)
+    def prove(self, user: str) -> None:
+        if self.user is None:
+            self.user = user
+            self._expire_in(IDLE_SECONDS)
+            own = [each for each in self._owner.connections if each.user == user and each.is_open]
+            if len(own) > MAX_CONNECTIONS_PER_USER:
+                own[0].close()
 
     def close(self) -> None:
         self._transport.abort()
@@ -113,7 +118,7 @@ class Connection(Flow, asyncio.Protocol):
         self.closed.set()
 
     def data_received(self, data: bytes) -> None:
-        if self.proven:
+        if self.user is not None:
             self._expire_in(IDLE_SECONDS)
         if data == PING and not self._buffer:
             self.send(b"\r\n")  # RFC 5626
@@ -142,6 +147,7 @@ class Transports:
     def __init__(self, on_message: OnMessage) -> None:
         self.on_message = on_message
         self.connections: dict[Connection, None] = {}
+        self._closed = False
         self._sockets: list[UdpSocket] = []
         self._listeners: list[asyncio.Server] = []
 
@@ -189,16 +195,19 @@ class Transports:
             ) from None
         except OSError as error:
             raise addresses.unreachable((name, remote[1]), error) from None
-        connection.prove()
+        connection.prove("")
         return connection
 
     def admit(self, connection: Connection) -> None:
         self.connections[connection] = None
-        unproven = [each for each in self.connections if not each.proven and each.is_open]
-        if len(unproven) > MAX_UNPROVEN or len(self.connections) > MAX_CONNECTIONS:
+        unproven = [each for each in self.connections if each.user is None and each.is_open]
+        if self._closed:
+            connection.close()  # Its TLS handshake was under way when we closed.
+        elif len(unproven) > MAX_UNPROVEN or len(self.connections) > MAX_CONNECTIONS:
             unproven[0].close()
 
     async def close(self) -> None:
+        self._closed = True
         connections = list(self.connections)
         for listener in self._listeners:
             listener.close()

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 from collections.abc import Awaitable
 from typing import TypeVar
 
@@ -17,7 +18,8 @@ from .transport import PING, Connection, DatagramFlow, Flow
 
 T = TypeVar("T")
 
-REGISTER_SECONDS = 300
+REGISTER_SECONDS = 120
+"""Short, because over UDP only a refresh makes a restarted server know us again."""
 PING_SECONDS = 25
 PROBE_AFTER = 2.0
 
@@ -28,7 +30,8 @@ class Uplink:
         self._agent = sip
         self._registers = registers
         self._flow: Flow | None = None
-        self._call_id, self._tag, self._sequence = syntax.token(), syntax.token(), 0
+        self._call_id, self._tag = syntax.token(), syntax.token()
+        self._sequence = itertools.count(1)
         self._refresh_at: float | None = None
 
     @property
@@ -55,16 +58,21 @@ class Uplink:
         """Keep the registration and NAT bindings alive. Returns when the server is lost."""
         loop = asyncio.get_running_loop()
         closed = self.flow.closed if isinstance(self.flow, Connection) else asyncio.Event()
-        with contextlib.suppress(PocError):
-            while not closed.is_set():
-                due = min(loop.time() + PING_SECONDS, self._refresh_at or float("inf"))
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout_at(due):
-                        await closed.wait()
-                if due == self._refresh_at and not closed.is_set():
-                    await self._register(REGISTER_SECONDS)
-                else:
-                    self.flow.send(PING)
+        while not closed.is_set():
+            due = min(loop.time() + PING_SECONDS, self._refresh_at or float("inf"))
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout_at(due):
+                    await closed.wait()
+            if due != self._refresh_at or closed.is_set():
+                self.flow.send(PING)
+                continue
+            try:
+                await self._register(REGISTER_SECONDS)
+            except PocError:
+                if not self._agent.dialogs:
+                    return
+                # A call that still works is worth more than the registration.
+                self._refresh_at = loop.time() + PING_SECONDS
 
     async def unregister(self) -> None:
         if self._refresh_at is not None and self.flow.is_open:
@@ -119,15 +127,13 @@ class Uplink:
 
     async def _register(self, seconds: int) -> None:
         account = self._account
-        self._sequence += 1
         headers = [*account.headers(account.user), ("Call-ID", self._call_id)]
-        headers += [("CSeq", f"{self._sequence} REGISTER"), ("Contact", self.contact)]
+        headers += [("CSeq", f"{next(self._sequence)} REGISTER"), ("Contact", self.contact)]
         request = syntax.new_request(
             "REGISTER", account.server, [*headers, ("Expires", f"{seconds}")]
         )
         request.headers.set("From", f"{request.headers['From']};tag={self._tag}")
-        transaction = await self._agent.exchange(request, self.flow)
-        self._sequence = transaction.request.cseq.sequence
+        transaction = await self._agent.exchange(request, self.flow, self._sequence.__next__)
         response = await transaction.final()
         if response.code >= 300:
             raise self._agent.error_for(response, account.user)

@@ -3,6 +3,7 @@
 import datetime
 import ssl
 
+import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
@@ -11,6 +12,11 @@ import pocclient
 from pocclient import Priority, sip
 from pocclient.server import Rights
 
+from .sound import loud_seconds, tone
+
+HOST = "127.0.0.1:5060"
+WAITING = [{}, {"standby": True}]
+"""A client that is called by INVITE, and one that is called on a pre-established session."""
 MEMBER = Rights(max_priority=Priority.NORMAL, dispatcher=False)
 DIRECTORY = sip.Directory(
     realm="example.org",
@@ -21,6 +27,17 @@ DIRECTORY = sip.Directory(
         "vault": sip.Group(members={"ann": MEMBER, "bob": MEMBER}, encrypted=True),
     },
 )
+
+
+def closed_server(**options):
+    return sip.serve(tcp=False, directory=DIRECTORY, **options)
+
+
+async def talks_to(talker, listener):
+    await talker.say(tone(0.5))
+    burst = await anext(listener.bursts())
+    assert loud_seconds(await burst.audio()) == pytest.approx(0.5, abs=0.011)
+    return burst.talker
 
 
 def log_in(target, user, **options):
