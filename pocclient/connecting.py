@@ -27,6 +27,8 @@ def connect(target: str, **options: Unpack[ConnectOptions]) -> AbstractAsyncCont
     Entering raises NetworkError if the server does not answer. Leaving releases the floor.
     docs/sdk.md lists the options.
     """
+    if not isinstance(target, str):
+        raise InvalidArgument(f'The target must be text, such as "host:5004", not {target!r}.')
     control_port = options.pop("control_port", None)
     password, proxy = options.pop("password", None), options.pop("proxy", None)
     ca, invite = options.pop("ca", None), options.pop("invite", ())

@@ -20,7 +20,7 @@ class Scanner:
 
     def __init__(self, sessions: Sequence[Session]) -> None:
         self.missed = 0
-        """Frames dropped because the reader fell two seconds behind."""
+        """Frames dropped because the reader began late, or fell two seconds behind."""
         self._bursts = {session: session.bursts() for session in sessions}
         self._active: dict[Session, Burst] = {}
         self._frames: deque[Audio] = deque(maxlen=MAX_FRAMES)
@@ -49,6 +49,9 @@ class Scanner:
 
     async def _follow(self, session: Session) -> None:
         async for burst in self._bursts[session]:
+            if burst._is_stale():
+                self.missed += burst.packets
+                continue
             self._active[session] = burst
             try:
                 async for frame in burst:

@@ -17,6 +17,7 @@ from .errors import InvalidArgument, NotConnected
 from .events import Event
 from .model import Call, State, Talker
 from .session import burst, session, turn
+from .session.broadcast import Reader
 from .session.options import PriorityLike, as_priority
 
 __all__ = ["Burst", "Floor", "Session", "connect"]
@@ -44,16 +45,16 @@ class _LoopThread:
                 raise _closed()
             return asyncio.run_coroutine_threadsafe(run(), self._loop)
 
-    def wait(self, work: Callable[[], Awaitable[T]], timeout: float | None = None) -> T:
+    def wait(self, work: Callable[[], Awaitable[T]]) -> T:
         if threading.current_thread() is self._thread:
             raise InvalidArgument("A callback must not block on its own session. Use a thread.")
         future = self.submit(work)
         try:
-            return future.result(timeout)
+            return future.result()
         except concurrent.futures.CancelledError:
             raise _closed() from None
         finally:
-            # After Ctrl-C or a time-out, this is what lets go of the floor.
+            # After Ctrl-C, this is what lets go of the floor.
             future.cancel()
 
     def call(self, function: Callable[[], T]) -> T:
@@ -76,12 +77,6 @@ class _LoopThread:
             raise
         self.wait(lambda: manager.__aexit__(None, None, None))
 
-    def iterate(self, source: AsyncIterable[T], timeout: float | None = None) -> Iterator[T]:
-        items = aiter(source)
-        with contextlib.suppress(NotConnected):
-            while (item := self.wait(lambda: anext(items, None), timeout)) is not None:
-                yield item
-
     def close(self) -> None:
         with self._lock:
             self._open = False
@@ -91,6 +86,26 @@ class _LoopThread:
     def _run(self) -> None:
         with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
             runner.run(self._stop.wait())
+
+
+class _Items(Iterator[T]):
+    """An async iterator, blocking. A time-out loses nothing, and it may be asked again."""
+
+    def __init__(self, source: AsyncIterable[T], loop: _LoopThread, timeout: float | None) -> None:
+        self._items, self._loop, self._timeout = aiter(source), loop, timeout
+
+    def __next__(self) -> T:
+        async def fetch() -> T:
+            async with asyncio.timeout(self._timeout):
+                return await anext(self._items)
+
+        with contextlib.suppress(StopAsyncIteration):
+            with contextlib.suppress(NotConnected):
+                return self._loop.wait(fetch)
+            if isinstance(self._items, Reader):
+                item: T = self._items.take_remaining()
+                return item
+        raise StopIteration
 
 
 class _Abandoned(Exception):
@@ -139,7 +154,7 @@ class Burst(_Facade):
     loss = _Forward[float]()
 
     def __iter__(self) -> Iterator[Audio]:
-        return self._loop.iterate(self._inner)
+        return _Items(self._inner, self._loop, None)
 
     def audio(self) -> Audio:
         try:
@@ -177,12 +192,12 @@ class Session(_Facade):
 
     def events(self, timeout: float | None = None) -> Iterator[Event]:
         """Raises TimeoutError if no event comes for `timeout` seconds."""
-        return self._loop.iterate(self._loop.call(self._inner.events), timeout)
+        return _Items(self._loop.call(self._inner.events), self._loop, timeout)
 
     def bursts(self, timeout: float | None = None) -> Iterator[Burst]:
         """Raises TimeoutError if no burst comes for `timeout` seconds."""
-        bursts = self._loop.iterate(self._loop.call(self._inner.bursts), timeout)
-        return (Burst(inner, self._loop) for inner in bursts)
+        bursts = _Items(self._loop.call(self._inner.bursts), self._loop, timeout)
+        return map(lambda inner: Burst(inner, self._loop), bursts)  # noqa: C417 (a generator ends at an error)
 
     def say(self, source: Source, *, priority: PriorityLike | None = None) -> float:
         return self._loop.wait(lambda: self._inner.say(source, priority=priority))

@@ -58,7 +58,10 @@ async def test_audio_that_the_idle_overtook_is_kept():
         await stream(peer, [6, 5])
         await asyncio.sleep(0.5)
         await stream(peer, [6, 7])
-    assert await all_bursts(session) == [(None, 7)]
+        await asyncio.sleep(1.1)
+        assert session.talker is None
+    # The copy is dropped, and what came after the burst had closed is a burst of its own.
+    assert await all_bursts(session) == [(None, 7), (None, 1)]
 
 
 async def test_an_old_idle_does_not_cut_a_burst():
@@ -232,3 +235,55 @@ async def test_the_scanner_plays_the_first_group_that_talks():
 def test_names_print_as_text():
     assert str(Talker(name="\x1b[31mEve\r\n\u202e 田中")) == "\ufffd[31mEve\ufffd\ufffd\ufffd 田中"
     assert pocclient.printable("Zoë") == "Zoë"
+
+
+@pytest.mark.parametrize("ptime", [20, 100, 200])
+@pytest.mark.parametrize("fault", ["jitter", "first packet lost", "old idle and a loss"])
+async def test_back_to_back_bursts_are_heard_whole(net, ptime, fault):
+    async with group("a", "b", codec="pcmu", ptime=ptime) as (server, a, b):
+        address, count = b._driver.link.sockets[0].address, 0
+
+        def spoil(datagram):
+            nonlocal count
+            count += datagram.destination == address and datagram.data[1] < 192
+            if datagram.destination != address or datagram.data[1] >= 192:
+                return 0
+            if fault == "old idle and a loss" and count == 3:
+                server._ports.main.send(tbcp.encode(tbcp.Idle(1)), address)
+                return float("inf")
+            return (
+                float("inf") if fault == "first packet lost" and count == 2000 // ptime + 1 else 0
+            )
+
+        async def listen():
+            return [(burst, [frame async for frame in burst]) async for burst in b.bursts()]
+
+        net.intercept, net.jitter = spoil, 0.03 * (fault == "jitter")
+        listening = asyncio.create_task(listen())
+        for _ in range(4):
+            await a.say(tone(2, rate=8000))
+        await asyncio.sleep(2)
+    bursts = await listening
+    assert sum(burst.packets for burst, _ in bursts) == 8000 // ptime - (fault != "jitter")
+    assert sum(loud_seconds(Audio.join(live)) for _, live in bursts) > 7.5
+    assert {burst.talker.name for burst, _ in bursts} == {"a"}
+
+
+async def test_a_late_track_misses_nothing_and_a_late_scanner_skips_the_past():
+    async with group("a", "b", "c") as (_, a, b, c):
+        await a.say(tone(12))
+        await asyncio.sleep(10)
+        track, scanner = b.track(), Scanner([c])
+        samples = [(await track.recv()).to_ndarray()[0] for _ in range(700)]
+        track.stop()
+        with pytest.raises(TimeoutError):
+            await asyncio.wait_for(anext(aiter(scanner)), 1)
+    assert loud_seconds(Audio.join(Audio(s, 48000) for s in samples)) == pytest.approx(12, abs=0.02)
+    assert scanner.missed == 601
+
+
+async def test_asking_for_privacy_takes_a_member_off_the_list():
+    async with group("b") as (server, b), pocclient.testing.ScriptedPeer() as peer:
+        await peer.join(server.address, "sip:shy")
+        peer.send(tbcp.Request(peer.ssrc, privacy=True))
+        assert (await next_event(b, events.Taken)).talker.anonymous and b.members == []

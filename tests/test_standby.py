@@ -176,3 +176,22 @@ def test_calls_come_and_go_under_loss(seed):
 
     net = pocclient.testing.Network(seed, delay=0.05)
     net.run(scenario())
+
+
+async def test_a_short_burst_survives_a_lost_connect(net):
+    async with group("a") as (server, a), join(server.standby_address, "u", standby=True) as unit:
+        net.intercept = lambda d: float("inf") if d.data[:2] == b"\x8f\xcc" and now() < 1.5 else 0
+        await a.say(tone(0.8))
+        burst = await anext(unit.bursts())
+        assert burst.talker == a.me
+        assert loud_seconds(await burst.audio()) == pytest.approx(0.8, abs=0.01)
+        assert unit.talker is None
+
+
+async def test_a_client_that_gave_the_server_up_is_called_back_in(net):
+    async with group("a") as (server, a), join(server.standby_address, "u", standby=True) as unit:
+        await a.say(tone(0.1))
+        net.partition(unit)
+        await next_event(unit, events.Reconnecting)
+        net.heal()
+        await next_event(unit, events.Connected, timeout=2)

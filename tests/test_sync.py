@@ -1,5 +1,6 @@
 """The blocking facade, on real threads."""
 
+import contextlib
 import inspect
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -80,3 +81,15 @@ def test_it_has_what_the_async_classes_have():
     assert public(pocclient.Session) - public(sync.Session) == {"track"}
     assert public(pocclient.Burst) | {"started"} == public(sync.Burst)
     assert public(pocclient.Floor) == public(sync.Floor)
+
+
+def test_polling_loses_nothing_and_the_rest_can_be_read_after_closing():
+    with threaded(serve(port=0)) as (server, _):
+        with sync.connect(server.address) as session:
+            seen, reader = [], session.events(timeout=0)
+            for _ in range(100):
+                outcome = session.press()
+                while not outcome.done():
+                    with contextlib.suppress(TimeoutError):
+                        seen.append(next(reader))
+        assert sum(isinstance(event, events.Denied) for event in [*seen, *reader]) == 100

@@ -16,6 +16,7 @@ from .support.sessions import (
     grant,
     group,
     heard,
+    join,
     next_event,
     now,
     rtp,
@@ -327,6 +328,8 @@ async def test_only_a_dispatcher_may_ask_for_another():
         {"ptime": 25},
         {"priority": "urgent"},
         {"tail": -1},
+        {"tail": None},
+        {"name": 5},
         {"talk_limit": 0},
         {"answer": "maybe"},
         {"colour": "red"},
@@ -336,3 +339,61 @@ async def test_only_a_dispatcher_may_ask_for_another():
 def test_bad_options_are_refused_at_once(options):
     with pytest.raises(pocclient.InvalidArgument):
         pocclient.connect("127.0.0.1", **options)
+
+
+async def test_cancelling_the_wait_for_a_press_lets_go():
+    async with group("a", "b") as (_, a, b):
+        await b.press()
+        with pytest.raises(TimeoutError):
+            await asyncio.wait_for(a.press(), 1)
+        b.release()
+        await speak(a, tone(1))
+        assert a.stats.packets_sent == 0
+
+
+@pytest.mark.parametrize("seconds", [0.6, 5])
+async def test_a_say_that_closing_cuts_short_says_so(seconds):
+    async with group("a", "b") as (_, _, b):
+        saying = asyncio.create_task(b.say(tone(seconds)))
+        await asyncio.sleep(0.21)
+    with pytest.raises(pocclient.NotConnected, match=r"after 0\.2 s"):
+        await saying
+
+
+async def test_the_button_and_say_do_not_disturb_each_other():
+    async with group("a", "b") as (_, a, _):
+        saying = asyncio.create_task(a.say(tone(1)))
+        await asyncio.sleep(0.2)
+        assert isinstance(await a.press(), events.Denied)
+        await a.release()
+        assert await saying > 1
+        async with a.talk():
+            with pytest.raises(pocclient.InvalidArgument, match=r"floor\.write"):
+                await a.say(tone(1))
+
+
+async def test_leaving_sends_all_that_was_captured():
+    async with group("b") as (server, b):
+        async with join(server.address, "a") as a:
+            a.press()
+            a.feed(tone(4))
+        assert loud_seconds(await heard(b)) == pytest.approx(4, abs=0.01)
+
+
+async def test_preempting_loses_no_syllable(net):
+    async with group("a", "b") as (_, a, b):
+        await b.press()
+        net.delay = 0.1
+        a.press("preemptive")
+        await speak(a, tone(1))
+        await a.release()
+        assert loud_seconds(await heard(b)) == pytest.approx(1, abs=0.01)
+
+
+async def test_the_end_of_a_word_does_not_wait_for_the_next():
+    async with group("a", "b", codec="pcmu", ptime=200) as (_, a, b):
+        async with a.talk() as floor:
+            await floor.write(tone(0.39, rate=8000))
+            await asyncio.sleep(1)
+            assert floor.sent == pytest.approx(0.4)
+        assert (await heard(b)).duration == pytest.approx(0.4)

@@ -1,6 +1,7 @@
 """Audio files, read a piece at a time."""
 
 import contextlib
+import io
 import os
 import wave
 from collections.abc import Iterator
@@ -21,13 +22,17 @@ class Reader:
 
     def __init__(self, file: str | os.PathLike[str] | BinaryIO) -> None:
         self._resources = contextlib.ExitStack()
-        is_path = isinstance(file, str | os.PathLike)
-        self._label = repr(str(file) if is_path else str(getattr(file, "name", "the stream")))
+        name = file if isinstance(file, str | os.PathLike) else getattr(file, "name", None)
+        self._label = repr(str(name)) if isinstance(name, str | os.PathLike) else "The input"
+        if isinstance(file, io.TextIOBase):
+            raise AudioError(f"{self._label} is open as text. Open it with mode 'rb'.")
         try:
             self._frames = self._decode(file)
             self._first = next(self._frames, None)
             if self._first is None:
                 raise AudioError(f"{self._label} holds no audio. {_ADVICE}")
+            if not 1000 <= self._first.sample_rate <= 768_000:
+                raise AudioError(f"{self._label} claims an impossible sample rate. {_ADVICE}")
         except BaseException:
             self.close()
             raise

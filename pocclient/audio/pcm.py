@@ -16,7 +16,6 @@ from .worker import Worker
 SampleFormat = Literal["u8", "s16", "s24", "s32", "f32", "f64"]
 _DTYPES = {"u8": "u1", "s16": "<i2", "s24": "V3", "s32": "<i4", "f32": "<f4", "f64": "<f8"}
 _INT16 = np.dtype(np.int16)
-RATES = range(1000, 768_001)
 MAX_CHANNELS = 8
 
 
@@ -30,7 +29,7 @@ class Audio:
     __slots__ = ("rate", "samples")
 
     def __init__(self, samples: ArrayLike, rate: int) -> None:
-        if rate not in RATES:
+        if not isinstance(rate, int | float | np.number) or not 1000 <= rate <= 768_000:
             raise InvalidArgument(f"A rate of {rate!r} cannot be right; give 1000 to 768000 Hz.")
         array = np.asarray(samples)
         is_ready = array.dtype is _INT16 and array.ndim == 1

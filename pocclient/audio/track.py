@@ -13,7 +13,7 @@ from .resample import Resampler, to_frame
 
 RATE = 48000
 FRAME = 960
-MAX_BUFFERED = 10 * RATE
+MAX_BUFFERED = RATE
 
 
 class ListeningTrack(MediaStreamTrack):
@@ -26,6 +26,7 @@ class ListeningTrack(MediaStreamTrack):
         self._bursts = bursts
         self._collector: asyncio.Task[None] | None = None
         self._buffer = bytearray()
+        self._taken = asyncio.Event()
         self._talking = False
         self._flowing = False
         self._started = 0.0
@@ -59,6 +60,7 @@ class ListeningTrack(MediaStreamTrack):
             return b""
         data = bytes(self._buffer[: 2 * FRAME])
         del self._buffer[: 2 * FRAME]
+        self._taken.set()
         return data
 
     async def _collect(self) -> None:
@@ -67,6 +69,8 @@ class ListeningTrack(MediaStreamTrack):
             resampler = Resampler(RATE)
             async for frame in burst:
                 self._buffer += resampler.convert(frame.samples, frame.rate).tobytes()
-                del self._buffer[: -2 * MAX_BUFFERED]
+                while len(self._buffer) > 2 * MAX_BUFFERED:
+                    self._taken.clear()
+                    await self._taken.wait()
             self._buffer += resampler.flush().tobytes()
             self._talking = False

@@ -15,6 +15,13 @@ logger = logging.getLogger(__name__)
 _LINKTYPE_RAW = 101
 
 
+def _check_replaceable(path: str | os.PathLike[str]) -> None:
+    if os.path.isfile(path):
+        with open(path, "rb") as file:
+            if file.read(4) not in (b"", b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4"):
+                raise FileExistsError(0, "it exists, and is not a pcap file")
+
+
 class CaptureWriter:
     """Flushes each packet, so that the file is whole after a kill. A full disk only ends it."""
 
@@ -25,6 +32,7 @@ class CaptureWriter:
         self._clock = clock
         self._name = os.fspath(path)
         try:
+            _check_replaceable(path)
             self._file = open(path, "wb")  # noqa: SIM115
         except OSError as error:
             raise PocError(

@@ -4,6 +4,8 @@ from random import Random
 
 from .packets import RtpPacket, SenderInfo
 
+SHORTEST_SILENCE = 0.002
+
 
 class OutgoingStream:
     """One SSRC's sequence numbers and timestamps, which run on from burst to burst."""
@@ -22,7 +24,8 @@ class OutgoingStream:
     def begin_talkspurt(self, now: float, clock_rate: int) -> None:
         """Move the timestamp over the silence, and mark the next packet."""
         if self._timestamp_due is not None:
-            self._timestamp += max(0, round((now - self._timestamp_due) * clock_rate))
+            # Never none, so that a listener who misses the marker can still see the seam.
+            self._timestamp += round(max(SHORTEST_SILENCE, now - self._timestamp_due) * clock_rate)
         self._timestamp_due = now
         self._clock_rate = clock_rate
         self._marker = True

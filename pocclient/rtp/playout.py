@@ -12,7 +12,6 @@ FRAME = 0.020
 STEP = 0.010
 """Missing audio is made up in steps this long, in case it still arrives."""
 TOLERANCE = 0.004
-STRAGGLER_WAIT = 0.040
 MAX_EXCESS = 0.015
 PATIENCE = 1.0
 """With more than MAX_EXCESS of needless delay for this long, stop waiting for a pause."""
@@ -71,10 +70,7 @@ class Playout:
         reception = self._reception
         if reception.ended_at > self.due and not reception.closed:
             return self._fill(STEP)
-        latest = max(reception.ended_at, reception.last_arrival)
-        self.finished = reception.closed or (
-            self.due > latest + reception.delay.margin + STRAGGLER_WAIT
-        )
+        self.finished = reception.closed or self.due > reception.heard_out_at
         self.due += STEP
         self._filled += STEP
         return _NOTHING

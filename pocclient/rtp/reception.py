@@ -16,6 +16,7 @@ _TIMES = struct.Struct("dd")
 _LONGEST_PACKET = 0.4
 _LONGEST_DELAY = 10.0
 _OPENING_WAIT = 0.04
+_STRAGGLER_WAIT = 0.04
 
 
 class Arrival(NamedTuple):
@@ -45,6 +46,8 @@ class Reception:
         """When we learnt that the talker had stopped; packets may still be on their way."""
         self.closed = False
         """No more packets will be added."""
+        self.heard_out = False
+        """A live listener has already reached the end."""
         self.last_arrival = 0.0
         self.delay = delay
         self._transit = QuickestTransit()
@@ -56,6 +59,11 @@ class Reception:
     @property
     def lost(self) -> int:
         return self.highest - self.lowest + 1 - len(self.packets)
+
+    @property
+    def heard_out_at(self) -> float:
+        """When a live listener stops waiting for more."""
+        return max(self.ended_at, self.last_arrival) + self.delay.margin + _STRAGGLER_WAIT
 
     @property
     def full(self) -> bool:

@@ -40,7 +40,7 @@ class Arbiter:
 
     @property
     def participants(self) -> int:
-        return sum(m.line is None or m.line.connected or m.line.invited for m in self.members)
+        return sum(member.in_audience for member in self.members)
 
     def holds(self, member: Member) -> bool:
         return self.turn is not None and self.turn.member is member
@@ -48,7 +48,6 @@ class Arbiter:
     def receive(self, member: Member, message: tbcp.Message, now: float) -> None:
         match message:
             case tbcp.Request():
-                member.private |= bool(message.privacy)
                 self._request(member, message, now)
             case tbcp.RequestFor():
                 self._request_for(member, message, now)
@@ -131,6 +130,7 @@ class Arbiter:
                 claim.priority = queued.priority
             if queued.timestamp == request.timestamp:
                 claim.order = queued.order
+            claim.knows_it_waits = queued.knows_it_waits
             self.queue[self.queue.index(queued)] = claim
             self._reorder(now)
         elif reason := self._objection(claim, now):
@@ -206,7 +206,8 @@ class Arbiter:
             if len(self.queue) >= self.policy.max_queue:
                 return DenyReason.NO_RESOURCES
         try:
-            return self.policy.screen and self.policy.screen(member.identity, claim.priority)
+            reason = self.policy.screen and self.policy.screen(member.identity, claim.priority)
+            return None if reason is None else DenyReason(reason)
         except Exception:
             logger.exception("The policy's screen failed")
             return DenyReason.SERVER_ERROR
@@ -244,8 +245,16 @@ class Arbiter:
     def _tell_positions(self) -> None:
         for position, claim in enumerate(self.queue):
             status = tbcp.QueueStatus(self.ssrc, claim.priority, position)
-            if status != claim.told and claim.asked and self._may_queue(claim.member):
-                claim.told = status
+            # A client that hears "queued" drops what it has captured, so one that is about to
+            # get the floor by pre-emption is left to wait for its Granted.
+            is_next = position == 0 and self._preempts(claim) and not claim.knows_it_waits
+            if (
+                status != claim.told
+                and claim.asked
+                and self._may_queue(claim.member)
+                and not is_next
+            ):
+                claim.told, claim.knows_it_waits = status, True
                 claim.member.tell(status)
 
     def _hand_on(self, now: float) -> None:
@@ -261,8 +270,8 @@ class Arbiter:
             self.turn.member.tell(self._granted())
         state = tbcp.encode(self._floor_state())
         for member in self.members:
-            if member.in_call and not self.holds(member):
-                member.send(Channel.TBCP, state)
+            if member.in_audience and not self.holds(member):
+                member.deliver(Channel.TBCP, state, now)
         self._tell_positions()
         if len(self.members) == 1 and not self.policy.allow_alone:
             self.revoke(RevokeReason.ALONE, now)

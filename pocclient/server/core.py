@@ -61,7 +61,9 @@ class GroupCore:
         self._watch(member, now)
         logger.info("%s joined", _label(member))
         if member.in_call:
-            self._welcome(member)
+            self._reporter.announce_arrival(member)
+            if self.arbiter.turn:
+                self.arbiter.announce_to(member)
         elif self.arbiter.turn:
             self._call_standby(self.arbiter.turn.member, now)
 
@@ -115,6 +117,9 @@ class GroupCore:
         for message in control.messages:
             if not self._is_from(member, message.ssrc, now):
                 continue
+            if isinstance(message, tbcp.Request) and message.privacy:
+                self._reporter.announce_departure(member)
+                member.private = True
             if isinstance(message, tbcp.Ack):
                 self._receive_ack(member, message, now)
             elif member.in_call:
@@ -185,6 +190,8 @@ class GroupCore:
         # Floor messages can be lost, so each report also brings the client up to date.
         if member.line:
             member.line.remind()
+            if report.reference_time is not None:  # One of ours, which takes repeats calmly.
+                member.line.reaffirm()
         if member.in_call and self.arbiter.was_used:
             self.arbiter.announce_to(member)
         talker = self.arbiter.turn.member if self.arbiter.turn else None
@@ -196,22 +203,19 @@ class GroupCore:
     def _receive_ack(self, member: Member, ack: tbcp.Ack, now: float) -> None:
         line = member.line
         if line and line.acknowledge(ack, now):
-            self._welcome(member)
-            while line.held:
-                member.send(Channel.RTP, line.held.popleft())
+            held = line.take_held(now)
+            self._reporter.announce_arrival(member)
+            if self.arbiter.turn and not (held and held[0][0] is Channel.TBCP):
+                self.arbiter.announce_to(member)
+            for channel, data in held:
+                member.send(channel, data)
+        if not member.in_call:
+            self.arbiter.withdraw(member, now)
         self._watch(member, now)
-
-    def _welcome(self, member: Member) -> None:
-        self._reporter.announce_arrival(member)
-        if self.arbiter.turn:
-            self.arbiter.announce_to(member)
 
     def _on_turn(self, previous: Turn | None, turn: Turn | None, now: float) -> None:
         if previous:
-            self._relay.finish(previous.member)
-            for member in self.members:
-                if member.line:
-                    member.line.held.clear()
+            self._relay.finish(previous.member, now)
         if turn:
             logger.info("%s has the floor", _label(turn.member))
             self._inactive_at = NEVER

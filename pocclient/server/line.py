@@ -5,11 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from .. import tbcp
-from ..model import NEVER
+from ..model import NEVER, Channel
 from ..tbcp import AckReason, Subtype
 
 REPEATS = 3
-HELD_PACKETS = 100
+HELD_PACKETS = 400
+HELD_SECONDS = 3.5
+"""Long enough for every repeat of a Connect; a person who answers later hears the present."""
 
 
 @dataclass
@@ -26,8 +28,8 @@ class Line:
         self.connected = False
         self.session_uri: str | None = None
         """The call it was last invited to, whatever it answered."""
-        self.held: deque[bytes] = deque(maxlen=HELD_PACKETS)
-        """The start of the burst, kept until the client accepts."""
+        self._held: deque[tuple[float, Channel, bytes]] = deque(maxlen=HELD_PACKETS)
+        self._call: tbcp.Connect | None = None
         self.deadline = NEVER
         self._unanswered: tbcp.Connect | tbcp.Disconnect | None = None
         self._next: tbcp.Connect | None = None
@@ -38,7 +40,7 @@ class Line:
         return isinstance(self._next or self._unanswered, tbcp.Connect)
 
     def invite(self, connect: tbcp.Connect, now: float) -> None:
-        self.session_uri = connect.session_uri
+        self.session_uri, self._call = connect.session_uri, connect
         if isinstance(self._unanswered, tbcp.Disconnect):
             self._next = connect  # It would answer "busy" until it knows the last call is over.
             self.remind()
@@ -48,7 +50,7 @@ class Line:
     def dismiss(self, now: float) -> None:
         if self.connected or self.invited:
             self.connected, self._next = False, None
-            self.held.clear()
+            self._held.clear()
             self._begin(tbcp.Disconnect(self.ssrc), now)
             self.on_settled(None)
 
@@ -62,9 +64,12 @@ class Line:
             self._begin(None, now)
             self.connected = ack.reason == AckReason.ACCEPTED
             if not self.connected:
-                self.held.clear()
+                self._held.clear()
             self.on_settled(ack.reason)
             return self.connected
+        elif ack.subtype == Subtype.CONNECT and self.connected:
+            if ack.reason != AckReason.ACCEPTED:
+                self.dismiss(now)
         elif ack == tbcp.Ack(ack.ssrc, Subtype.CONNECT) and not self.connected and not unanswered:
             # It took a late copy of a Connect for a call that is over.
             self._begin(tbcp.Disconnect(self.ssrc), now)
@@ -74,6 +79,20 @@ class Line:
         """The client is reachable, so say again what it has not answered."""
         if self._unanswered:
             self.tell(self._unanswered)
+
+    def reaffirm(self) -> None:
+        """Repeat the call's Connect, for a client that gave us up for lost and hung up."""
+        if self.connected and self._call:
+            self.tell(self._call)
+
+    def hold(self, channel: Channel, data: bytes, now: float) -> None:
+        """Keep what the client would miss while its answer is on the way."""
+        self._held.append((now, channel, data))
+
+    def take_held(self, now: float) -> list[tuple[Channel, bytes]]:
+        recent = [(channel, data) for at, channel, data in self._held if at > now - HELD_SECONDS]
+        self._held.clear()
+        return recent
 
     def handle_timer(self, now: float) -> None:
         if now >= self.deadline:

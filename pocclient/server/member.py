@@ -76,5 +76,16 @@ class Member:
         terms = self.agreement.floor
         return min(terms.max_priority, self.rights.max_priority) if terms else Priority.NONE
 
+    @property
+    def in_audience(self) -> bool:
+        return self.in_call or (self.line is not None and self.line.invited)
+
+    def deliver(self, channel: Channel, data: bytes, now: float) -> None:
+        """Send to a member in the audience, or keep it until the member accepts the call."""
+        if self.line and not self.line.connected:
+            self.line.hold(channel, data, now)
+        else:
+            self.send(channel, data)
+
     def tell(self, message: tbcp.Message) -> None:
         self.send(Channel.TBCP, tbcp.encode(message))

@@ -60,11 +60,13 @@ class Policy:
         for name in (*positive.split(), "retry_after", "last_packet_wait", "max_queue"):
             value = getattr(self, name)
             lowest = 0.001 if name in positive.split() else 0
-            if value is not None and not lowest <= value <= MAX_SECONDS:
-                raise InvalidArgument(f"{name} is {value}; give {lowest:g} to {MAX_SECONDS}.")
+            if value is None and name == "max_talk":
+                continue
+            if not isinstance(value, int | float) or not lowest <= value <= MAX_SECONDS:
+                raise InvalidArgument(f"{name} is {value!r}; give {lowest:g} to {MAX_SECONDS}.")
         margin = self.alert_margin
         if margin is not None and not 0 <= margin < (self.max_talk or MAX_SECONDS):
-            raise InvalidArgument("The alert margin must be shorter than the talk time limit.")
+            raise InvalidArgument("The alert margin must be at least 0, and under the talk limit.")
 
     def rights_of(self, uri: str) -> Rights:
         return self.rights.get(uri, self.default_rights)

@@ -28,27 +28,27 @@ class Relay:
             if payload_type == packet.payload_type and member.line is None:
                 member.send(Channel.RTP, data)
             elif payload_type is not None:
-                _deliver(member, [data], payload_type)
+                _deliver(member, [data], payload_type, now)
             elif transcoder := self._transcoder(talker, member, packet.ssrc):
                 if transcoder not in converted:
                     converted[transcoder] = transcoder.convert(packet, format, now)
-                _deliver(member, converted[transcoder], member.agreement.sending[0].payload_type)
+                _deliver(
+                    member, converted[transcoder], member.agreement.sending[0].payload_type, now
+                )
 
-    def finish(self, talker: Member) -> None:
+    def finish(self, talker: Member, now: float) -> None:
         """The burst is over."""
         rest = {key: transcoder.finish() for key, transcoder in talker.transcoders.items()}
         for member in self._audience(talker) if rest else ():
             wanted = member.agreement.sending[0]
             if self._layout not in member.payload_types:
-                _deliver(member, rest.get(_key(wanted), []), wanted.payload_type)
+                _deliver(member, rest.get(_key(wanted), []), wanted.payload_type, now)
 
     def _audience(self, talker: Member) -> list[Member]:
         return [
             member
             for member in self.members
-            if member is not talker
-            and member.agreement.heard
-            and (member.line is None or member.line.connected or member.line.invited)
+            if member is not talker and member.agreement.heard and member.in_audience
         ]
 
     def _transcoder(self, talker: Member, listener: Member, ssrc: int) -> Transcoder | None:
@@ -63,10 +63,7 @@ def _key(format: PayloadFormat) -> tuple[object, ...]:
     return format.layout, format.parameters.get("mode-set")
 
 
-def _deliver(member: Member, packets: Iterable[bytes], payload_type: int) -> None:
+def _deliver(member: Member, packets: Iterable[bytes], payload_type: int, now: float) -> None:
     for data in packets:
         data = bytes((data[0], data[1] & 0x80 | payload_type)) + data[2:]
-        if member.line and not member.line.connected:
-            member.line.held.append(data)
-        else:
-            member.send(Channel.RTP, data)
+        member.deliver(Channel.RTP, data, now)

@@ -25,6 +25,7 @@ class Claim:
     asked: bool = True
     """False if somebody else asked on the member's behalf."""
     told: tbcp.QueueStatus | None = None
+    knows_it_waits: bool = False
 
 
 @dataclass(eq=False)

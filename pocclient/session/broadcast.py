@@ -39,11 +39,14 @@ class Broadcast(Generic[T]):
         return reader
 
     async def read(self, reader: "Reader[T]") -> T:
-        while reader.position == self._written:
-            if self._closed:
-                raise StopAsyncIteration
+        while reader.position == self._written and not self._closed:
             self._changed.clear()
             await self._changed.wait()
+        return self.take(reader)
+
+    def take(self, reader: "Reader[T]") -> T:
+        if reader.position == self._written:
+            raise StopAsyncIteration
         oldest = self._written - len(self._items)
         if reader.position < oldest:
             missed, reader.position = oldest - reader.position, oldest
@@ -67,3 +70,7 @@ class Reader(AsyncIterator[T]):
 
     async def __anext__(self) -> T:
         return await self._source.read(self)
+
+    def take_remaining(self) -> T:
+        """The next item of a closed broadcast, with no event loop."""
+        return self._source.take(self)

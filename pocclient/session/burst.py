@@ -74,6 +74,9 @@ class Burst:
     def __repr__(self) -> str:
         return f"<Burst from {self.talker}, {self.packets} {self.codec} packets>"
 
+    def _is_stale(self) -> bool:
+        return asyncio.get_running_loop().time() > self._reception.heard_out_at + 2
+
     def _recording(self) -> Audio:
         decoder = self._decoder()
         return Audio(playout.record(self._reception, decoder), decoder.rate)

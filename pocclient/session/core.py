@@ -306,6 +306,7 @@ class ClientCore:
 
     def _on_floor(self, event: events.Event) -> None:
         if isinstance(event, _END_OF_TURN):
+            self.transmitter.cut_short = not self.transmitter.drained
             self.transmitter.stop()
             self._capture_until = NEVER
         elif isinstance(event, events.Queued):

@@ -23,7 +23,7 @@ logger = logging.getLogger(__name__)
 MAX_EVENTS = 1024
 MAX_BURSTS = 32
 PARTING_SECONDS = 1.5
-"""How long closing waits for the last words to go out and the Release to be answered."""
+"""How long closing waits, once the last words are out, for the Release to be answered."""
 
 
 class Driver:
@@ -32,6 +32,7 @@ class Driver:
     def __init__(self, link: Link, settings: Settings) -> None:
         self.link = link
         self.settings = settings
+        self.leaving = False
         self.now = asyncio.get_running_loop().time
         self.events: Broadcast[events.Event] = Broadcast(MAX_EVENTS, self._events_overflowed)
         self.bursts: Broadcast[Burst] = Broadcast(MAX_BURSTS, self._bursts_overflowed)
@@ -77,6 +78,7 @@ class Driver:
         self.update()
 
     def close(self) -> None:
+        self.leaving = True
         self.core.close(self.now())
         self._alarm.cancel()
         self.events.close()
@@ -101,10 +103,12 @@ class Driver:
         return future
 
     async def _part(self) -> None:
-        core = self.core
+        core, self.leaving = self.core, True
         core.release(self.now(), discard=not core.transmitter.live)
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(PARTING_SECONDS):
+            async with asyncio.timeout(
+                PARTING_SECONDS + self.settings.tail + core.transmitter.buffered
+            ):
                 await self.when(lambda: core.floor.state is State.NO_PERMISSION)
 
     def _on_datagram(self, datagram: bytes) -> None:

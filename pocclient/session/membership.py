@@ -67,7 +67,9 @@ class Membership:
 
     def remember(self, talker: Talker, now: float) -> None:
         ssrc = talker.ssrc
-        if ssrc is not None and ssrc != self.me.ssrc and not talker.anonymous:
+        if talker.anonymous:
+            self._roster.pop(ssrc or 0, None)
+        elif ssrc is not None and ssrc != self.me.ssrc:
             self._roster[ssrc] = (talker, now)
             if len(self._roster) > MAX_ROSTER:
                 del self._roster[next(iter(self._roster))]

@@ -3,6 +3,7 @@
 import math
 import os
 from dataclasses import dataclass, field, fields
+from types import UnionType
 from typing import Literal, Self, TypedDict
 
 from ..audio import codecs
@@ -13,6 +14,14 @@ from ..tbcp import Priority
 
 PriorityLike = Priority | Literal["normal", "high", "preemptive"]
 MAX_TAIL = 2.0
+_TYPES: dict[str, type | UnionType] = {
+    **dict.fromkeys(("user", "name", "codec"), str | None),
+    "ptime": int,
+    "tail": int | float,
+    "talk_limit": int | float | None,
+    "timers": Timers,
+    "pcap": str | os.PathLike | None,
+}
 
 
 class Options(TypedDict, total=False):
@@ -61,6 +70,11 @@ class Settings:
         return cls(**options)
 
     def __post_init__(self) -> None:
+        for name, kind in _TYPES.items():
+            if not isinstance(value := getattr(self, name), kind):
+                raise InvalidArgument(
+                    f"{name} cannot be {value!r}. See docs/sdk.md for what it takes."
+                )
         codec = codecs.require(self.codec) if self.codec else codecs.available()[0]
         self.codec = self.codec and codec.format.codec
         self.priority = as_priority(self.priority)

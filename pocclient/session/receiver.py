@@ -12,7 +12,9 @@ from ..rtp.reception import Reception
 LINGER = 0.2
 """How long, beyond the playout margin, a recording waits for packets still on their way."""
 REMEMBERED = 2.0
-"""How long a closed burst's stragglers are kept from starting a new one."""
+"""How long copies of a closed burst's packets are kept from starting a new one."""
+AFTERWORD_SILENCE = 1.0
+"""In place of T13, for audio that comes after its burst has closed: no Idle will end it."""
 MAX_ENDED = 4
 
 
@@ -33,6 +35,7 @@ class Receiver:
         self._active_at = NEVER
         self._current: Reception | None = None
         self._ended: list[Reception] = []
+        self._is_afterword = False
         self._lost_before = 0
 
     @property
@@ -45,7 +48,7 @@ class Receiver:
             current.talker = talker = replace(talker, ssrc=current.ssrc)
         else:
             self._end(now)
-        self.talker, self._active_at = talker, now
+        self.talker, self._active_at, self._is_afterword = talker, now, False
         announced = self._announced
         if not isinstance(announced, events.Taken) or not _alike(announced.talker, talker):
             self._announce(events.Taken(talker, participants))
@@ -81,24 +84,38 @@ class Receiver:
         self._active_at = now
 
     def handle_timer(self, now: float) -> None:
-        if now >= self._active_at + self.end_of_media:
-            self.idle(now)
+        if now >= self._silent_at:
+            if isinstance(self._announced, events.Taken):
+                self.idle(now)
+            else:
+                self._end(now)
+                self.talker, self._active_at = None, NEVER
         for reception in list(self._ended):
             reception.closed |= now >= self._closing_time(reception)
             if now >= self._closing_time(reception) + REMEMBERED:
                 self._forget(reception)
         self._schedule()
 
+    @property
+    def _silent_at(self) -> float:
+        return self._active_at + (AFTERWORD_SILENCE if self._is_afterword else self.end_of_media)
+
     def _add_late(self, ended: Reception, packet: RtpPacket, now: float) -> bool:
         """Return False if `packet` belongs to a newer burst after all."""
-        resumed = self._current is not None and self._current.has_begun_by(packet)
-        if (ended.full or resumed) and not ended.has_passed(packet):
-            return False
         if ended.closed or ended.full:
+            return ended.has_passed(packet)
+        if ended.has_passed(packet):
+            ended.add(packet, now)
             return True
+        if self._current is not None and self._current.has_begun_by(packet):
+            return False
+        ended.heard_out |= now > ended.heard_out_at
+        goes_on = self._current is None and now > ended.ended_at + LINGER + self.delay.margin
+        if goes_on and ended.heard_out:
+            return False
         ended.add(packet, now)
-        if self._current is None and now > ended.ended_at + LINGER + self.delay.margin:
-            # The audio goes on, so what ended the burst was an old message that came late.
+        if goes_on:
+            # What ended the burst was an old message that came late.
             self._ended.remove(ended)
             ended.ended_at, self._current = NEVER, ended
             self.taken(ended.talker, None, now)
@@ -106,8 +123,11 @@ class Receiver:
 
     def _begin(self, packet: RtpPacket, format: PayloadFormat, now: float) -> None:
         talker = self.talker
+        self._is_afterword = False
         if talker is None or talker.ssrc not in (None, packet.ssrc):
-            talker = self.look_up(packet.ssrc) or Talker()
+            earlier = [ended.talker for ended in self._ended if ended.ssrc == packet.ssrc]
+            self._is_afterword = bool(earlier) and talker is None and not packet.marker
+            talker = earlier[-1] if earlier else self.look_up(packet.ssrc) or Talker()
         self._end(now)
         self.talker, self._active_at = replace(talker, ssrc=packet.ssrc), now
         self._current = reception = Reception(self.talker, format, packet, self.delay)
@@ -137,7 +157,7 @@ class Receiver:
 
     def _schedule(self) -> None:
         times = [self._closing_time(r) + (REMEMBERED if r.closed else 0) for r in self._ended]
-        self.deadline = min([self._active_at + self.end_of_media, *times])
+        self.deadline = min([self._silent_at, *times])
 
 
 def _is_same(talker: Talker, reception: Reception) -> bool:

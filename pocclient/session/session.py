@@ -16,7 +16,7 @@ from ..errors import AudioError, InvalidArgument, NegotiationError
 from ..events import CancelCause, Cancelled, Denied, Event, Granted
 from ..floor.delegation import Verdict
 from ..model import NEVER, Call, State, Talker
-from ..tbcp import Priority
+from ..tbcp import DenyReason, Priority
 from .burst import Burst
 from .driver import Driver
 from .options import PriorityLike, as_priority
@@ -56,6 +56,7 @@ class Session:
         self._driver = driver
         self._core = driver.core
         self._talking = asyncio.Lock()
+        self._talker_task: asyncio.Task[object] | None = None
         self._turn = Turn(outcome=Cancelled(CancelCause.RELEASED))
         self._pressers: list[asyncio.Future[Outcome]] = []
         self._signalling: CallControl | None = None
@@ -72,7 +73,7 @@ class Session:
     @property
     def talker(self) -> Talker | None:
         """Who else has the floor."""
-        return self._core.receiver.talker
+        return None if self.state is State.HAS_PERMISSION else self._core.receiver.talker
 
     @property
     def members(self) -> list[Talker]:
@@ -151,35 +152,50 @@ class Session:
         """
         level = self._priority(priority)
         driver = self._driver
+        if self._talker_task is asyncio.current_task():
+            raise InvalidArgument("This task already holds the floor. Use floor.write().")
         async with self._talking:
             while not self._turn.over:
                 await driver.when(lambda: self._turn.over)
             turn = self._press(level, live=False)
+            self._talker_task = asyncio.current_task()
             try:
                 await driver.when(lambda: turn.outcome is not None)
                 if isinstance(turn.outcome, Denied | Cancelled):
                     raise refusal(turn.outcome)
                 yield Floor(driver, turn)
                 if not turn.over:
-                    await self.release()
-                if isinstance(turn.ending, event_types.Revoked):
-                    raise turn.loss()
+                    await self._release(discard=False)
+                if turn.cut_short:
+                    raise turn.loss(driver.leaving)
             finally:
+                self._talker_task = None
                 if not turn.over:
-                    self.release(discard=True)
+                    self._release(discard=True)
 
     def press(self, priority: PriorityLike | None = None) -> asyncio.Future[Outcome]:
         """The button went down: ask for the floor, and keep what `feed` brings from now on.
 
         Pressing again while queued changes the priority. The result may be ignored, or awaited
-        for the Granted, Denied or Cancelled event.
+        for the Granted, Denied or Cancelled event; cancelling that wait lets go.
         """
-        turn = self._press(self._priority(priority), live=True)
+        level = self._priority(priority)
         future: asyncio.Future[Outcome] = asyncio.get_running_loop().create_future()
-        if turn.outcome is None:
-            self._pressers.append(future)
-        else:
+        if self._is_saying:
+            future.set_result(Denied(DenyReason.FLOOR_TAKEN, "This session is already talking"))
+            self._driver.events.put(future.result())
+            return future
+        turn = self._press(level, live=True)
+        if turn.outcome is not None:
             future.set_result(turn.outcome)
+            return future
+
+        def let_go_if_cancelled(_: object) -> None:
+            if future.cancelled() and not turn.over:
+                self._release(discard=True)
+
+        future.add_done_callback(let_go_if_cancelled)
+        self._pressers.append(future)
         return future
 
     def feed(self, audio: Audio) -> None:
@@ -193,8 +209,19 @@ class Session:
     def release(self, *, discard: bool = False) -> asyncio.Future[None]:
         """The button came up: send what was captured, or `discard` it, and give up the floor.
 
-        The result may be ignored, or awaited until the server has confirmed.
+        The result may be ignored, or awaited until the server has confirmed. Only `discard` also
+        stops a `say` or `talk`.
         """
+        if self._is_saying and not discard:
+            return self._driver.when(lambda: True)
+        return self._release(discard)
+
+    @property
+    def _is_saying(self) -> bool:
+        """The turn belongs to `say` or `talk`, not to the button."""
+        return not self._turn.over and not self._core.transmitter.live
+
+    def _release(self, discard: bool) -> asyncio.Future[None]:
         turn = self._turn
         self._core.release(self._driver.now(), discard=discard)
         floor = self._core.floor
@@ -266,6 +293,7 @@ class Session:
             self._pressers.clear()
         elif isinstance(event, event_types.Released | event_types.Revoked):
             self._turn.ending, self._turn.sent = event, self._core.transmitter.sent
+            self._turn.cut_short = self._core.transmitter.cut_short
 
     def _ssrc_of(self, user: Talker | str | int) -> int:
         if isinstance(user, Talker):
@@ -275,4 +303,4 @@ class Session:
         for member in reversed(self.members):
             if member.uri == user and member.ssrc is not None:
                 return member.ssrc
-        raise InvalidArgument(f"The server has not named {user!r}. Choose from session.members.")
+        raise InvalidArgument(f"The server has not named {user!r}. Choose one of the members.")

@@ -16,6 +16,8 @@ MAX_BUFFERED = 10.0
 SILENCE_AFTER = 0.06
 LIVE_SILENCE_AFTER = 0.5
 """Audio that comes this late follows a silence. A microphone has none, so it gets more slack."""
+DRY_AFTER = 0.25
+"""A source that pauses for this long has the end of its last word sent."""
 FAST_CLOCK = 0.99
 """A sound card may run this much ahead of the system clock without building up delay."""
 
@@ -36,6 +38,8 @@ class Transmitter:
         self.sent = 0.0
         """Seconds of audio in this burst, or the last."""
         self.dropped = 0.0
+        self.cut_short = False
+        """The last burst ended with audio unsent."""
         self.live = False
         """The source is a microphone, which cannot be told to wait."""
         self._rate = codec.rate
@@ -60,8 +64,10 @@ class Transmitter:
 
     @property
     def deadline(self) -> float:
-        if not self._frames or not self.started:
+        if not self.started:
             return NEVER
+        if not self._frames:
+            return self._dry_at
         return self._due - self._interval if self._caught_up else self._due
 
     @property
@@ -80,6 +86,7 @@ class Transmitter:
 
     def discard(self) -> None:
         self._frames.clear()
+        self._dry_at = NEVER
         self._partial = NO_SAMPLES
         self._resampler = Resampler(self._rate)
         self._pauses = PauseDetector()
@@ -98,21 +105,32 @@ class Transmitter:
                 held = round(audio.duration * self._rate) - len(samples)
                 samples = np.pad(samples, (held + 1, 0)) if held > 0 else samples
             self._append(samples, now)
+            if not self.live:
+                self._dry_at = now + DRY_AFTER + self._interval
 
     def finish(self, now: float) -> None:
         """No more audio follows: push the last of it through the resampler and the encoder."""
         if self.finished or not self.is_open:
             return
         self.finished = True
-        self._append(self._resampler.flush(), now)
+        if self._dry_at != NEVER or self.live:
+            self._flush(now)
+
+    def _flush(self, now: float) -> None:
+        # What is left follows straight on from what was sent, however late it goes.
+        self._dry_at = NEVER
+        self._append(self._resampler.flush(), now, flushing=True)
         if self.sent or self._frames or len(self._partial):
             padding = self.encoder.lookahead
             padding += -(len(self._partial) + padding) % self._frame_length
-            self._append(np.zeros(padding, np.int16), now)
+            self._append(np.zeros(padding, np.int16), now, flushing=True)
 
     def pump(self, now: float) -> None:
         """Send what is due."""
         while now >= self.deadline:
+            if not self._frames:
+                self._flush(now)
+                continue
             early = now < self._due
             frame = self._frames.popleft()
             if self.live and self._can_skip(frame):
@@ -131,14 +149,15 @@ class Transmitter:
         self._pauses.add(level(frame), self._interval)
         return self._pauses.in_pause and self._pauses.is_quiet(level(backlog[0]))
 
-    def _append(self, samples: Samples, now: float) -> None:
+    def _append(self, samples: Samples, now: float, *, flushing: bool = False) -> None:
         # A copy either way, since the caller may reuse its buffer.
         samples = np.concatenate([self._partial, samples]) if len(self._partial) else samples.copy()
         length = self._frame_length
         whole = len(samples) - len(samples) % length
         self._partial = samples[whole:]
         slack = LIVE_SILENCE_AFTER if self.live else SILENCE_AFTER
-        if whole and self.started and not self._frames and now > self._due + slack:
+        follows_silence = now > self._due + slack and not (flushing and self.sent)
+        if whole and self.started and not self._frames and follows_silence:
             self._resume(now)
         for start in range(0, whole, length):
             if self.buffered < MAX_BUFFERED:

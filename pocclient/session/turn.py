@@ -23,13 +23,19 @@ class Turn:
     outcome: Outcome | None = None
     ending: events.Released | events.Revoked | None = None
     sent: float = 0.0
+    cut_short: bool = False
 
     @property
     def over(self) -> bool:
         return self.ending is not None or isinstance(self.outcome, events.Denied | events.Cancelled)
 
-    def loss(self) -> FloorRevoked:
-        """The error for wanting to go on after the end."""
+    def loss(self, closed: bool) -> PocError:
+        """The error for audio that could not be sent."""
+        if closed:
+            return NotConnected(
+                f"The session closed after {self.sent:.1f} s of audio were sent. "
+                "Let the talk finish before you leave the block."
+            )
         if isinstance(self.ending, events.Revoked):
             return FloorRevoked(self.ending.reason, self.sent, self.ending.retry_after)
         return FloorRevoked(RevokeReason.NO_PERMISSION, self.sent)
@@ -80,7 +86,7 @@ class Floor:
             if copying.cancel():
                 await asyncio.wait([copying])
         if copying.cancelled():
-            raise self._turn.loss()
+            raise self._turn.loss(self._driver.leaving)
         copying.result()
 
     async def _copy(self, source: sources.Source) -> None:
@@ -96,7 +102,7 @@ class Floor:
         step = round(audio.rate * WRITE_AHEAD / 2)
         for start in range(0, len(audio), step):
             await driver.when(lambda: turn.over or driver.core.transmitter.buffered < WRITE_AHEAD)
-            if turn.over or driver.core.transmitter.finished:
-                raise turn.loss()
+            if turn.over:
+                raise turn.loss(driver.leaving)
             driver.core.write(Audio(audio.samples[start : start + step], audio.rate), driver.now())
             driver.update()

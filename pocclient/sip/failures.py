@@ -28,7 +28,9 @@ def error_for(response: Response, target: object, user: str, has_password: bool)
                 "Have it offer digest with MD5 or SHA-256."
             )
         if has_password:
-            return AuthenticationError(f"The password for {user} is wrong. Check both.")
+            return AuthenticationError(
+                f"The user name {user!r} or its password is wrong. Check both."
+            )
         return AuthenticationError(
             f"The server wants a password for {user}. "
             "Give one; `poc` takes POC_PASSWORD or --password-file."

@@ -186,7 +186,8 @@ class Transports:
                 )
         except ssl.SSLCertVerificationError as error:
             raise NetworkError(
-                f"The certificate of {where} is not trusted: {printable(error.verify_message)}. "
+                f"The certificate of {where} is not trusted: "
+                f"{printable(error.verify_message).rstrip('.')}. "
                 "Check the name, and give the right CA file."
             ) from None
         except ssl.SSLError as error:
