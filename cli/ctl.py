@@ -3,10 +3,11 @@
 import contextlib
 import json
 import socket
+from concurrent.futures import ThreadPoolExecutor
 
 import click
 
-from .control import socket_folder
+from .control import MAX_LINE, socket_folder
 
 ACTIONS = ("press", "release", "toggle", "status", "accept", "refuse", "hangup", "quit")
 
@@ -26,24 +27,32 @@ def ctl(action: str, priority: str | None, pid: int | None) -> None:
                 connection.connect(str(path))
                 clients[path.stem] = connection
         if not clients:
-            raise click.ClickException("No `poc talk` is running for this user. Start one.")
+            which = f"as process {pid}" if pid else "for this user"
+            raise click.ClickException(f"No `poc talk` is running {which}. Start one.")
         # Releasing everything is always safe; keying the wrong microphone is not.
         if len(clients) > 1 and action not in ("release", "status"):
             raise click.ClickException(
                 f"Several clients run. Pick --pid from {', '.join(clients)}."
             )
-        replies = [_ask(client, f"{action} {priority or ''}") for client in clients.values()]
-    for reply in replies:
+        # All at once, so that a suspended client does not hold up the others' release.
+        with ThreadPoolExecutor(len(clients)) as threads:
+            command = f"{action} {priority or ''}"
+            replies = list(threads.map(lambda client: _ask(client, command), clients.values()))
+    failures = []
+    for number, reply in zip(clients, replies, strict=True):
         if reply["event"] == "error":
-            raise click.ClickException(reply["message"])
-        if action == "status":
+            failures.append(f"{reply['message']} (pid {number})")
+        elif action == "status":
             click.echo(json.dumps(reply))
+    if failures:
+        raise click.ClickException(" ".join(failures))
 
 
 def _ask(connection: socket.socket, command: str) -> dict[str, str]:
     try:
-        connection.sendall(f"{command}\n".encode())
         with connection.makefile("rb") as lines:
+            lines.readline(MAX_LINE)
+            connection.sendall(f"{command}\n".encode())
             reply: dict[str, str] = json.loads(lines.readline(1 << 20))
     except (OSError, ValueError):
         return {"event": "error", "message": "The client does not answer. Is it suspended?"}

@@ -42,25 +42,25 @@ def decode(what: tuple[str, ...], as_json: bool) -> None:
 @contextlib.contextmanager
 def _open(what: tuple[str, ...]) -> Iterator[BinaryIO]:
     name = what[0]
+    if len(what) > 1 and os.path.isfile(name):
+        raise Failure("Give one file at a time.", 2)
     if len(what) > 1 or (name != "-" and not os.path.exists(name)):
         yield io.BytesIO(" ".join(what).encode(errors="replace"))
         return
-    try:
-        with contextlib.ExitStack() as files:
+    with contextlib.ExitStack() as files:
+        try:
             file: Any = sys.stdin.buffer if name == "-" else files.enter_context(open(name, "rb"))
-            if not file.seekable():
-                pipe, file = file, files.enter_context(tempfile.TemporaryFile())
-                shutil.copyfileobj(pipe, file)
-                file.seek(0)
-            yield file
-    except BrokenPipeError:
-        raise
-    except OSError as error:
-        raise Failure(f"Cannot read {name}: {error.strerror}. Check the path.") from None
+        except OSError as error:
+            raise Failure(f"Cannot read {name}: {error.strerror}. Check the path.") from None
+        if not file.seekable():
+            pipe, file = file, files.enter_context(tempfile.TemporaryFile())
+            shutil.copyfileobj(pipe, file)
+            file.seek(0)
+        yield file
 
 
 def _from_hex(file: BinaryIO, label: str) -> list[Entry]:
-    complaint = f"{label[:60]!r} is neither hex nor a pcap or pcapng file."
+    complaint = f"{label[:60]!r} is neither hex nor an existing pcap or pcapng file."
     try:
         text = textfile.decode(file.read(textfile.MAX_BYTES + 1), label)
     except Failure:

@@ -12,7 +12,7 @@ from typing import Any
 import pocclient
 
 from . import textfile
-from .running import Failure
+from .running import STOP_SIGNALS, Failure, note
 from .settings import Values
 
 
@@ -52,7 +52,11 @@ def _options(values: Values) -> dict[str, Any]:
     options = {key: values[key] for key in shared}
     options["name"] = values["name"] or (None if values["user"] else login_name())
     options["answer"] = values["answer"] or "accept"
-    if values["target"].lower().startswith(("sip:", "sips:")):
+    is_sip = values["target"].lower().startswith(("sip:", "sips:"))
+    if not is_sip and (unused := values["given"] & {"proxy", "ca", "password_file"}):
+        # Somebody who gives these expects protection that direct mode does not have.
+        note(f"--{min(unused).replace('_', '-')} is for SIP. Direct mode is open and unencrypted.")
+    if is_sip:
         options |= {"proxy": values["proxy"], "ca": values["ca"], "password": _password(values)}
     if values["invite"]:
         options["invite"] = [user.strip() for user in values["invite"].split(",") if user.strip()]
@@ -67,11 +71,14 @@ def _password(values: Values) -> str | None:
 
 
 def _prompt(text: str) -> str:
-    # The loop's own handler would keep Ctrl-C from interrupting the prompt.
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    # The loop is blocked meanwhile, so its own handlers could not end the prompt.
+    previous = {
+        number: signal.signal(number, signal.default_int_handler) for number in STOP_SIGNALS
+    }
     try:
         return getpass.getpass(text)
     except (KeyboardInterrupt, EOFError):
         raise Failure("No password was given.") from None
     finally:
-        signal.signal(signal.SIGINT, previous)
+        for number, handler in previous.items():
+            signal.signal(number, handler)

@@ -1,6 +1,8 @@
 """The `poc` command."""
 
 import importlib
+import os
+import sys
 
 import click
 
@@ -28,3 +30,6 @@ def main() -> None:
 
     Exit status: 0 done, 1 failure, 2 usage, 3 floor refused or lost.
     """
+    if sys.stdin is None:
+        # Closed by our parent. The next file to be opened would otherwise take its place.
+        sys.stdin = open(os.devnull)  # noqa: SIM115

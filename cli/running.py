@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import os
 import signal
 import sys
 from collections.abc import Callable, Coroutine, Iterator
@@ -15,6 +16,7 @@ import pocclient
 T = TypeVar("T")
 
 STOP_SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
+SUSPEND_SIGNALS = [signal.SIGTSTP] if hasattr(signal, "SIGTSTP") else []
 
 
 class Failure(click.ClickException):
@@ -44,9 +46,17 @@ def reporting_errors() -> Iterator[None]:
         raise Failure(str(error), 2) from None
     except pocclient.PocError as error:
         raise Failure(str(error)) from None
+    except BrokenPipeError:
+        raise  # click ends quietly for `| head`.
+    except OSError as error:
+        # What is still buffered would fail again, and noisily, at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        raise Failure(f"Input or output failed: {error.strerror or error}.") from None
 
 
-def run(main: Coroutine[Any, Any, T], *, log_level: int = logging.WARNING) -> T | None:
+def run(
+    main: Coroutine[Any, Any, T], *, log_level: int = logging.WARNING, also_on_suspend: bool = False
+) -> T | None:
     """Run `main`. Ctrl-C, SIGTERM and a hang-up cancel it, and the result is then None."""
     logging.basicConfig(format="%(message)s", level=logging.WARNING)
     logging.getLogger("pocclient").setLevel(log_level)
@@ -58,7 +68,7 @@ def run(main: Coroutine[Any, Any, T], *, log_level: int = logging.WARNING) -> T 
             if not task.cancelling():
                 task.cancel()
 
-        with handling(STOP_SIGNALS, stop):
+        with handling(STOP_SIGNALS + (SUSPEND_SIGNALS if also_on_suspend else []), stop):
             await asyncio.wait([task])
         return None if task.cancelled() else task.result()
 

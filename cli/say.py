@@ -13,7 +13,7 @@ import pocclient
 
 from . import settings
 from .joining import join
-from .running import Failure, run
+from .running import Failure, reporting_errors, run
 
 
 @click.command()
@@ -27,10 +27,11 @@ def say(target: str, file: str, **_: Any) -> None:
         raise Failure("Standard input is a terminal. Pipe audio into it, or name a file.", 2)
     # Unbuffered, since Python cannot exit while a thread waits inside a buffered stdin.
     source = os.fdopen(0, "rb", buffering=0, closefd=False) if file == "-" else file
-    seconds = run(_say(values, source))
+    seconds = run(_say(values, source), also_on_suspend=True)
     if seconds is None:
         raise Failure("Interrupted; the floor was released.")
-    click.echo(f"Sent {seconds:.1f} s.")
+    with reporting_errors():
+        click.echo(f"Sent {seconds:.1f} s.")
 
 
 async def _say(values: settings.Values, source: str | BinaryIO) -> float:

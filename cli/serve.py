@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from pocclient import Priority, server
 from pocclient.server import Policy, Rights
@@ -43,12 +44,15 @@ def serve(**options: Any) -> None:
     """Run a PoC server. Direct mode lets anybody in, so keep it to a network that you trust."""
     if (options["tls_port"] is None) != (options["cert"] is None):
         raise click.UsageError("--tls-port and --cert go together.")
+    if options["key"] and not options["cert"]:
+        raise click.UsageError("--key goes with --cert.")
     uses_sip = options["sip_port"] is not None or options["tls_port"] is not None
     if options["config"]:
         if not uses_sip:
             raise click.UsageError("--config is for SIP. Add --sip-port or --tls-port.")
-        for name in ("standby_port", "control_port", "listen_only", "dispatcher"):
-            if options[name] not in (None, ()):
+        source_of = click.get_current_context().get_parameter_source
+        for name in ("port", "standby_port", "control_port", "listen_only", "dispatcher"):
+            if source_of(name) is not ParameterSource.DEFAULT:
                 raise click.UsageError(f"--{name.replace('_', '-')} does not go with --config.")
     with reporting_errors():
         policy = _policy(options)
@@ -110,5 +114,6 @@ def _tls(certificate: Path, key: Path | None) -> ssl.SSLContext:
     except OSError as error:
         is_content = isinstance(error, ssl.SSLError)
         cause = "they are not a PEM certificate and its key" if is_content else error.strerror
-        raise Failure(f"Cannot use {certificate} and {key or 'its key'}: {cause}.") from None
+        files = f"{certificate} and {key}" if key else f"{certificate} without --key"
+        raise Failure(f"Cannot use {files}: {cause}.") from None
     return context

@@ -21,6 +21,8 @@ Kind: TypeAlias = "click.ParamType[Any]"
 
 PRIORITIES = ("normal", "high", "preemptive")
 CODECS = ("opus", "pcmu", "pcma", "g722", "amr", "amr-wb")
+AUDIO_SUFFIXES = (".wav", ".flac", ".ogg", ".opus", ".mp3", ".m4a")
+COMMAND_KEYS = "pmtrsaxhq?+-=123456789"
 PORT = click.IntRange(1, 65535)
 
 
@@ -31,6 +33,8 @@ class KeyName(click.types.StringParamType):
         key = "space" if value == " " else str(value).lower()
         if not re.fullmatch(r"space|enter|tab|insert|f([1-9]|1[0-2])|[^\s\x00-\x1f]", key):
             self.fail(f"{value!r} is not space, enter, tab, insert, f1 to f12, or one character")
+        if len(key) == 1 and key in COMMAND_KEYS:
+            self.fail(f"{value!r} already does something on the screen; choose another")
         return key
 
 
@@ -101,6 +105,7 @@ def options(*groups: dict[str, Setting]) -> Callable[[F], F]:
                 type=setting.type,
                 default=setting.default,
                 envvar=f"POC_{key.upper()}",
+                show_envvar=True,
                 help=setting.help,
                 metavar=setting.metavar,
                 show_default=setting.default not in (None, False),
@@ -120,7 +125,7 @@ class Config:
 
     def __init__(self) -> None:
         path = config_path()
-        wanted = "POC_CONFIG" in os.environ or path.exists()
+        wanted = os.environ.get("POC_CONFIG") or path.exists()
         top = (Table.load(path) if wanted else Table(path, "", {})).allow([*ALL, "channels"])
         self.defaults = _checked(top)
         self.channels: dict[str, Values] = {}
@@ -163,7 +168,10 @@ def convert(table: Table, key: str, kind: Kind) -> Any:
         converted = kind.convert(value, None, None)
     except click.BadParameter as error:
         raise table.mistake(key, f"is wrong: {error.message.rstrip('.')}") from None
-    return table.path.parent / converted.expanduser() if kind is FILE else converted
+    if kind is FILE or (key == "mic" and converted.lower().endswith(AUDIO_SUFFIXES)):
+        path = table.path.parent / os.path.expanduser(converted)
+        return path if kind is FILE else str(path)
+    return converted
 
 
 def complete_channel(context: click.Context, parameter: click.Parameter, start: str) -> list[str]:

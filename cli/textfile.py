@@ -59,7 +59,8 @@ class Table:
         try:
             return cls(path, "", tomllib.loads(read(path)))
         except (tomllib.TOMLDecodeError, RecursionError) as error:
-            raise Failure(f'{path}: {error}. Write TOML, as in key = "value".', 2) from None
+            advice = """Write TOML, as in key = "value", with 'single quotes' around backslashes."""
+            raise Failure(f"{path}: {error}. {advice}", 2) from None
 
     def allow(self, keys: Collection[str]) -> "Table":
         """Refuse other keys. Letter case, and - for _, make no difference."""

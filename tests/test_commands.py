@@ -239,3 +239,18 @@ def test_the_demo_without_a_terminal(tmp_path):
     assert all(word in result.stdout for word in ("granted", "queued", "taken", "idle"))
     first, *_ = files = sorted(tmp_path.glob("poc-demo/*.wav"))
     assert len(files) == 3 and intelligibility(SPEECH, Audio.from_file(first)) > 0.95
+
+
+def test_a_capture_never_replaces_another_kind_of_file(tmp_path):
+    SHORT.save(precious := tmp_path / "keep.wav")
+    fails(poc("say", "127.0.0.1:9", precious, "--pcap", precious), 1, "not a pcap")
+    assert len(Audio.from_file(precious)) == len(SHORT)
+
+
+def test_closed_input_and_full_output():
+    fails(poc("say", "127.0.0.1:9", "-", preexec_fn=lambda: os.close(0)), 1, "The input")
+    with open("/dev/full", "w") as full:
+        result = poc(
+            "decode", "85cc000200000001506f4331", capture_output=False, stdout=full, stderr=-1
+        )
+    assert (result.returncode, result.stderr.count("\n")) == (1, 1) and "No space" in result.stderr

@@ -67,6 +67,7 @@ def test_any_unicode_and_line_end(config, encoding, newline):
         ),
         ('volume = "loud"', "volume is 'loud', but must be a whole number from 0 to 200"),
         ("tones = 1", "must be true or false"),
+        ('key = "q"', "already does something"),
         ("tail = nan", "tail is wrong"),
         ('key = "shift"', "f1 to f12"),
         ("[channels.a]", "channels.a.target is needed"),

@@ -57,6 +57,7 @@ async def typed(radio, times, at=None):
         ("toggle", HELD, [0]),
         ("toggle", [0, 2], [0, 2]),
         ("toggle", [0, 0.3], [0, 0.45]),
+        ("toggle", [0, 2, 2.3], [0, 2]),
         ("toggle", HELD + [3 + time for time in HELD], [0, 3]),
     ],
 )

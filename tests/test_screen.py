@@ -13,7 +13,7 @@ from pocclient import events, sync, tbcp
 from tools.terminal import Terminal
 
 from .support.processes import scripted_peer, server_process, shape, small_group
-from .support.programs import POC, need, wait_for
+from .support.programs import POC, need, poc, wait_for
 from .support.sound import SPEECH_FILE, tone
 
 DOWN, REPEAT, UP = "\x1b[32u", "\x1b[32;1:2u", "\x1b[32;1:3u"
@@ -151,8 +151,12 @@ def test_suspending_releases_and_gives_the_terminal_back(radio, capture, by_key)
         os.waitpid(terminal.process.pid, os.WUNTRACED)
         wait_for(lambda: terminal.modes_restored)
         assert shape(capture) == BURST
+        terminal.type(DOWN)
+        assert poc("ctl", "press").returncode == 1
+        drawn = len(terminal.output)
         terminal.process.send_signal(signal.SIGCONT)
-        shows(terminal, "FREE")
+        wait_for(lambda: b"FREE" in terminal.output[drawn:])
+        assert '"keyed": false' in poc("ctl", "status").stdout
         terminal.type(DOWN)
         shows(terminal, "ON AIR")
 

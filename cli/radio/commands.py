@@ -14,7 +14,7 @@ import pocclient
 
 from .. import control
 from ..settings import PRIORITIES
-from .radio import Radio
+from .radio import NO_MICROPHONE, Radio
 
 USAGE = (
     "press [PRIORITY], release, toggle, priority PRIORITY, for USER [PRIORITY], channel NAME, "
@@ -27,13 +27,14 @@ def execute(radio: Radio, line: str) -> dict[str, Any] | None:
     """Carry out one command, and return its reply if it has one."""
     word, *arguments = line.split() or [""]
     session = radio.channel.session
-    labels = [channel.label for channel in radio.channels]
+    labels = [channel.label.casefold() for channel in radio.channels]
+    keys = word.lower() == "press" or (word.lower() == "toggle" and not radio.keyed)
+    if keys and not radio.sound.can_talk:
+        return _error(NO_MICROPHONE)
     match word.lower(), *arguments:
         case ("",):
             pass
         case ("press",):
-            if not radio.sound.can_talk:
-                return _error("There is no microphone, so you can only listen.")
             radio.press()
         case "press", level if level.lower() in PRIORITIES:
             radio.press(level.lower())
@@ -47,8 +48,10 @@ def execute(radio: Radio, line: str) -> dict[str, Any] | None:
             who = int(user) if user.isdecimal() else user
             priority: Any = level[0].lower() if level else None
             radio.attempt(session.request_for(who, priority=priority))
-        case "channel", label if label in labels:
-            radio.select(labels.index(label))
+        case "channel", label:
+            if label.casefold() not in labels:
+                return _error(f"There is no channel {label!r}. Choose from {', '.join(labels)}.")
+            radio.select(labels.index(label.casefold()))
         case ("accept",):
             session.accept()
         case ("refuse" | "busy" as how,):
@@ -73,7 +76,7 @@ def status(radio: Radio) -> dict[str, Any]:
         "channel": radio.channel.label,
         "state": session.state.value,
         "keyed": radio.keyed,
-        "priority": radio.priority,
+        "priority": radio.channel.priority,
         "talker": session.talker and dataclasses.asdict(session.talker),
         "members": [dataclasses.asdict(member) for member in session.members],
         "time_left": session.time_left,
@@ -93,8 +96,10 @@ async def control_socket(radio: Radio) -> AsyncIterator[None]:
         connected.add(writer)
         with contextlib.closing(writer), contextlib.suppress(OSError, ValueError):
             if len(connected) <= MAX_CONTROLLERS:
+                # The sender waits for this, so a command cannot lie in wait while we are stopped.
+                writer.write(b"ready\n")
                 line = await asyncio.wait_for(reader.readline(), 3)
-                reply = execute(radio, line.decode(errors="replace")) or {"event": "ok"}
+                reply = await _execute_now(radio, line.decode(errors="replace"))
                 writer.write(json.dumps(reply).encode() + b"\n")
         connected.discard(writer)
 
@@ -108,6 +113,17 @@ async def control_socket(radio: Radio) -> AsyncIterator[None]:
         except (click.ClickException, OSError) as error:
             radio.complain(f"`poc ctl` will not work: {error}")
         yield
+
+
+async def _execute_now(radio: Radio, line: str) -> dict[str, Any]:
+    """As `execute`, but a failure to hang up goes to whoever asked."""
+    if line.split() != ["hangup"]:
+        return execute(radio, line) or {"event": "ok"}
+    try:
+        await radio.channel.session.hang_up()
+    except pocclient.PocError as error:
+        return _error(str(error))
+    return {"event": "ok"}
 
 
 def _error(message: str) -> dict[str, Any]:

@@ -48,6 +48,7 @@ class Output:
 
     def __init__(self, on_closed: Callable[[], object]) -> None:
         self._lines: queue.Queue[bytes | None] = queue.Queue(MAX_UNREAD)
+        self.error: OSError | None = None
         self._missed = 0
         self._on_closed = on_closed
         self._thread = threading.Thread(target=self._drain, daemon=True)
@@ -75,7 +76,8 @@ class Output:
             for line in iter(self._lines.get, None):
                 while line:
                     line = line[os.write(1, line) :]
-        except OSError:
+        except OSError as error:
+            self.error = error
             self._on_closed()
 
 
@@ -126,3 +128,5 @@ async def run(radio: Radio) -> None:
             threading.Thread(target=read_commands, daemon=True).start()
             with releasing_on_suspend(radio):
                 await radio.quitting.wait()
+    if output.error and not isinstance(output.error, BrokenPipeError):
+        raise output.error

@@ -53,8 +53,8 @@ class TalkKey:
         strokes, self._strokes = self._strokes, 0
         self._came_up()
         if self._toggling and strokes == 2:
-            # Auto-repeat never stops at one repeat, so that was a second tap.
-            self._radio.toggle()
+            # Auto-repeat never stops at one repeat, so that was a second tap. In doubt, unkey.
+            self._radio.release()
 
     def _went_down(self) -> None:
         self._down = True

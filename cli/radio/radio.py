@@ -15,6 +15,7 @@ from ..settings import Values
 from .sound import Sound
 
 HISTORY = 20
+NO_MICROPHONE = "There is no microphone, so you can only listen."
 CAPTURE_DELAY = 0.04
 """What was said just before the release is still in the sound card for this long."""
 
@@ -34,6 +35,7 @@ class Channel:
     label: str
     session: Session
     recorder: Recorder | None
+    priority: str
     position: int | None = None
     participants: int | None = None
 
@@ -56,7 +58,6 @@ class Radio:
         self.channels: list[Channel] = []
         self.history: deque[Heard] = deque(maxlen=HISTORY)
         self.keyed = False
-        self.priority: str = self.values["priority"]
         self.quitting = asyncio.Event()
         self.on_event: Callable[[Channel, events.Event], None] = lambda channel, event: None
         self.on_report: Callable[[dict[str, Any]], None] = lambda report: None
@@ -107,12 +108,12 @@ class Radio:
 
     def press(self, priority: str | None = None) -> None:
         if not self.sound.can_talk:
-            self.complain("There is no microphone, so you can only listen.")
+            self.complain(NO_MICROPHONE)
             return
         if not self.keyed:
             self.keyed = True
             self.sound.begin_burst()
-        level: Any = priority or self.priority
+        level: Any = priority or self.channel.priority
         self.channel.session.press(level)
 
     def release(self) -> asyncio.Future[None]:
@@ -136,7 +137,7 @@ class Radio:
             self._selected = index % len(self.channels)
 
     def set_priority(self, priority: str) -> None:
-        self.priority = priority
+        self.channel.priority = priority
         if self.keyed and self.channel.session.state is State.QUEUED:
             self.press()
 
@@ -145,6 +146,7 @@ class Radio:
 
         async def play(burst: Burst) -> None:
             self.sound.overlay(await burst.audio())
+            self.on_report({"event": "replay", "message": f"Replaying {burst.talker}; s stops."})
 
         if back < len(self.history) and not self.keyed:
             self.spawn(play(self.history[back].burst))
@@ -161,7 +163,7 @@ class Radio:
             path = values["pcap"]
             extra["pcap"] = path.with_stem(f"{path.stem}-{len(self.channels) + 1}")
         session = await sessions.enter_async_context(join(values, **extra))
-        self.channels.append(Channel(values["label"], session, recorder))
+        self.channels.append(Channel(values["label"], session, recorder, values["priority"]))
 
     def _start_listening(self) -> None:
         self.scanner = Scanner([channel.session for channel in self.channels])

@@ -14,7 +14,7 @@ import numpy as np
 from pocclient import Audio, AudioError, devices
 
 from ..levels import SILENT, decibels
-from ..settings import Values
+from ..settings import AUDIO_SUFFIXES, Values
 from .tones import tone
 
 D = TypeVar("D", devices.Microphone, devices.Speaker)
@@ -23,7 +23,6 @@ RETRY_SECONDS = 1.0
 RESCAN_EVERY = 5
 FILE_FRAME = 0.02
 ECHO_SECONDS = 0.25
-AUDIO_SUFFIXES = (".wav", ".flac", ".ogg", ".opus", ".mp3", ".m4a")
 
 
 class Meter:

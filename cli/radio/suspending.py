@@ -7,23 +7,25 @@ import signal
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, AbstractContextManager
 
-from ..running import handling
+from ..running import SUSPEND_SIGNALS, handling
 from .radio import Radio
 
 Around = Callable[[], AbstractAsyncContextManager[None]]
 
 
-async def suspend(radio: Radio, around: Around = contextlib.nullcontext) -> None:
-    """Release, then stop inside `around` until the shell continues us."""
+async def suspend(radio: Radio, around: Around, *, whole_job: bool = False) -> None:
+    """Release, then stop inside `around` until the shell continues us.
+
+    A key read in raw mode signals nobody, so for it we must stop the `whole_job` ourselves.
+    """
     radio.keyed = False
     with contextlib.suppress(TimeoutError):
         await asyncio.wait_for(radio.channel.session.release(discard=True), 0.6)
     async with around():
-        os.kill(os.getpid(), signal.SIGSTOP)
+        os.kill(0 if whole_job else os.getpid(), signal.SIGSTOP)
 
 
 def releasing_on_suspend(
     radio: Radio, around: Around = contextlib.nullcontext
 ) -> AbstractContextManager[None]:
-    signals = [signal.SIGTSTP] if hasattr(signal, "SIGTSTP") else []
-    return handling(signals, lambda: radio.spawn(suspend(radio, around)))
+    return handling(SUSPEND_SIGNALS, lambda: radio.spawn(suspend(radio, around)))

@@ -25,7 +25,7 @@ from ..radio.radio import Channel, Radio
 from ..radio.suspending import releasing_on_suspend, suspend
 from ..settings import PRIORITIES
 from .keys import Key
-from .terminal import open_terminal, saved_modes
+from .terminal import discard_typeahead, open_terminal, saved_modes
 from .view import STYLE, Line, View
 
 REFRESH = 0.08
@@ -72,6 +72,7 @@ class Screen:
         async with radio.running(), commands.control_socket(radio):
             with releasing_on_suspend(radio, self._in_shell), self._catching_stderr():
                 radio.spawn(self._refresh())
+                discard_typeahead()
                 try:
                     await self._app.run_async(
                         pre_run=lambda: radio.spawn(self._exit_on_quit()),
@@ -89,6 +90,7 @@ class Screen:
             async with in_terminal():
                 self._restore_modes()
                 yield
+                discard_typeahead()
 
     async def _exit_on_quit(self) -> None:
         await self._radio.quitting.wait()
@@ -149,7 +151,7 @@ class Screen:
 
     def _actions(self) -> dict[str, Callable[[], object]]:
         radio, sound, view = self._radio, self._radio.sound, self._view
-        following = PRIORITIES[(PRIORITIES.index(radio.priority) + 1) % len(PRIORITIES)]
+        following = PRIORITIES[(PRIORITIES.index(radio.channel.priority) + 1) % len(PRIORITIES)]
         return {
             "kitty": lambda: setattr(view, "kitty", True),
             "focus-lost": self._lose_focus,
@@ -166,7 +168,7 @@ class Screen:
             "x": self._end_call,
             **dict.fromkeys(("?", "h", "f1"), lambda: setattr(view, "helping", not view.helping)),
             **dict.fromkeys(("q", "c-c", "c-d"), radio.quitting.set),
-            "c-z": lambda: radio.spawn(suspend(radio, self._in_shell)),
+            "c-z": lambda: radio.spawn(suspend(radio, self._in_shell, whole_job=True)),
             "c-l": self._app.renderer.clear,
         }
 

@@ -48,6 +48,14 @@ def saved_modes() -> Callable[[], None]:
     return lambda: termios.tcsetattr(sys.stdin, termios.TCSANOW, modes)
 
 
+def discard_typeahead() -> None:
+    """What was typed for the shell must not key the microphone."""
+    if sys.platform != "win32":
+        import termios
+
+        termios.tcflush(sys.stdin, termios.TCIFLUSH)
+
+
 def open_terminal(on_key: Callable[[Key], None]) -> tuple[Input, Output]:
     """Keys that prompt-toolkit cannot read go to `on_key`, the others to its bindings."""
     if sys.platform == "win32":

@@ -111,7 +111,7 @@ class View:
             f"Round trip {trip}   Underruns {sound.underruns}"
         )
         rows = (
-            (" Mic      ", sound.microphone_meter, f"Priority {radio.priority}"),
+            (" Mic      ", sound.microphone_meter, f"Priority {radio.channel.priority}"),
             (" Speaker  ", sound.speaker_meter, volume + ("" if sound.tones else ", no tones")),
         )
         return [
@@ -168,6 +168,8 @@ class View:
         keys = " p priority  m mute  +/- volume  r replay  ? help  q quit"
         if len(self.radio.channels) > 1:
             keys += "  Tab channel"
+        if len(keys) > width:
+            keys = " ? help  q quit"
         return [[("", fit(f" Mode: {self._mode()}", width))], [("reverse", fit(keys, width))]]
 
 

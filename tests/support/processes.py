@@ -19,7 +19,8 @@ from .programs import POC, running
 @contextlib.contextmanager
 def server_process(*flags, lines=1):
     """Yield the addresses that `poc serve` prints."""
-    with running(*POC, "serve", "--port", 0, *flags, stderr=subprocess.DEVNULL) as process:
+    port = () if "--config" in flags else ("--port", 0)
+    with running(*POC, "serve", *port, *flags, stderr=subprocess.DEVNULL) as process:
         found = [re.search(r"\S+$", process.stdout.readline())[0] for _ in range(lines)]
         yield found[0] if lines == 1 else found
 
