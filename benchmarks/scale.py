@@ -6,6 +6,7 @@ import os
 import resource
 import selectors
 import socket
+import statistics
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -101,9 +102,12 @@ def run() -> Iterator[Result]:
         yield Result("CPU of an idle session", asyncio.run(_idle(address)), "%", 0.2)
     # A fresh process for each size, so that their memory can be compared.
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as processes:
-        (few_cpu, _, few_memory), (cpu, late, memory) = processes.map(_decoding, (10, 100))
+        runs = list(processes.map(_decoding, (10, 100) * 3))
+    few_cpu, _, few_memory = map(statistics.median, zip(*runs[0::2], strict=True))
+    cpu, late, memory = map(statistics.median, zip(*runs[1::2], strict=True))
     yield Result("100 sessions decoding in one process: CPU", cpu, "%", 100)
     yield Result("100 sessions: late frames", late, "%", 0.1)
+    yield Result("100 sessions: late frames in the worst run", max(r[1] for r in runs[1::2]), "%")
     yield Result(
         "100 sessions: CPU for each, relative to 10 sessions", cpu / few_cpu / 10, "×", 1.1
     )

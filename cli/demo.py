@@ -93,8 +93,10 @@ async def _conversation(out: Path) -> None:
 
     async def record(bursts: AsyncIterator[pocclient.Burst]) -> None:
         async for burst in bursts:
-            path = await recorder.record(burst, "demo")
-            show("Listener", f"saved {burst.packets} packets from {burst.talker} as {path}")
+            if entry := await recorder.record(burst, "demo"):
+                show(
+                    "Listener", f"saved {entry['duration']} s of {burst.talker} as {entry['file']}"
+                )
 
     async with (
         asyncio.TaskGroup() as tasks,

@@ -39,8 +39,8 @@ async def _listen(values: settings.Values, recorder: Recorder, count: int | None
     async def record(session: pocclient.Session) -> None:
         done = 0
         async for burst in session.bursts():
-            if path := await recorder.record(burst, values["label"]):
-                click.echo(path)
+            if entry := await recorder.record(burst, values["label"]):
+                click.echo(entry["file"])
             if (done := done + 1) == count:
                 return
 

@@ -34,21 +34,22 @@ class Recorder:
                 f"Cannot record in {folder}: {error.strerror}. Choose another folder."
             ) from None
 
-    async def record(self, burst: Burst, channel: str) -> Path | None:
-        """Return the file, or report why there is none."""
+    async def record(self, burst: Burst, channel: str) -> dict[str, Any] | None:
+        """Return the index entry, with the file's whole path; or report why there is none."""
         path = None
         try:
             path = await asyncio.to_thread(self._reserve, burst)
             await _write_live(path, burst)
             audio = await burst.audio()
-            await asyncio.to_thread(self._finish, path, audio, describe(burst, audio, channel))
+            entry = describe(burst, audio, channel)
+            await asyncio.to_thread(self._finish, path, audio, entry)
         except OSError as error:
             with contextlib.suppress(OSError):
                 if path and path.stat().st_size <= len(_header(0, 0)):
                     path.unlink()
             self._on_error(f"Cannot record in {self._folder}: {error.strerror}. The call goes on.")
             return None
-        return path
+        return entry | {"file": str(path)}
 
     def _reserve(self, burst: Burst) -> Path:
         label = re.sub(r"[\W_]+", "-", str(burst.talker).removeprefix("sip:"))[:40].strip("-")

@@ -13,6 +13,8 @@ import click
 
 import pocclient
 
+from .output import Output
+
 T = TypeVar("T")
 
 STOP_SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
@@ -58,7 +60,8 @@ def run(
     main: Coroutine[Any, Any, T], *, log_level: int = logging.WARNING, also_on_suspend: bool = False
 ) -> T | None:
     """Run `main`. Ctrl-C, SIGTERM and a hang-up cancel it, and the result is then None."""
-    logging.basicConfig(format="%(message)s", level=logging.WARNING)
+    log = Output(2, lambda missed: f"({missed} lines were not read in time.)")
+    logging.basicConfig(format="%(message)s", level=logging.WARNING, stream=log)
     logging.getLogger("pocclient").setLevel(log_level)
 
     async def supervised() -> T | None:
@@ -72,7 +75,7 @@ def run(
             await asyncio.wait([task])
         return None if task.cancelled() else task.result()
 
-    with reporting_errors():
+    with reporting_errors(), contextlib.closing(log):
         return asyncio.run(supervised())
 
 

@@ -14,7 +14,7 @@ from . import connecting
 from .audio.pcm import Audio
 from .audio.sources import Source
 from .errors import InvalidArgument, NotConnected
-from .events import Event
+from .events import CancelCause, Cancelled, Event
 from .model import Call, State, Talker
 from .session import burst, session, turn
 from .session.broadcast import Reader
@@ -44,6 +44,17 @@ class _LoopThread:
             if not self._open:
                 raise _closed()
             return asyncio.run_coroutine_threadsafe(run(), self._loop)
+
+    def submit_or(
+        self, work: Callable[[], Awaitable[T]], closed: T
+    ) -> concurrent.futures.Future[T]:
+        """For a button, which may well move after the session has closed."""
+        try:
+            return self.submit(work)
+        except NotConnected:
+            future: concurrent.futures.Future[T] = concurrent.futures.Future()
+            future.set_result(closed)
+            return future
 
     def wait(self, work: Callable[[], Awaitable[T]]) -> T:
         if threading.current_thread() is self._thread:
@@ -211,7 +222,8 @@ class Session(_Facade):
         self, priority: PriorityLike | None = None
     ) -> concurrent.futures.Future[turn.Outcome]:
         level = None if priority is None else as_priority(priority)
-        return self._loop.submit(lambda: self._inner.press(level))
+        closed = Cancelled(CancelCause.NOT_CONNECTED)
+        return self._loop.submit_or(lambda: self._inner.press(level), closed)
 
     def feed(self, audio: Audio) -> None:
         if not isinstance(audio, Audio):
@@ -222,17 +234,10 @@ class Session(_Facade):
         async def feed() -> None:
             self._inner.feed(copy)
 
-        with contextlib.suppress(NotConnected):
-            self._loop.submit(feed)
+        self._loop.submit_or(feed, None)
 
     def release(self, *, discard: bool = False) -> concurrent.futures.Future[None]:
-        try:
-            return self._loop.submit(lambda: self._inner.release(discard=discard))
-        except NotConnected:
-            # Closing has released already, and a button may well come up after that.
-            released: concurrent.futures.Future[None] = concurrent.futures.Future()
-            released.set_result(None)
-            return released
+        return self._loop.submit_or(lambda: self._inner.release(discard=discard), None)
 
     def request_for(
         self, user: Talker | str | int, *, priority: PriorityLike | None = None

@@ -15,6 +15,7 @@ from pocclient.audio.codecs.amr_payload import NARROWBAND_BITS, WIDEBAND_BITS, F
 from pocclient.model import PayloadFormat
 
 from .support.programs import need_codec
+from .support.sessions import group, join
 from .support.sound import SHORT, frames, tone
 
 
@@ -104,3 +105,17 @@ def test_without_the_libraries_it_is_not_offered_and_the_package_is_named(monkey
     assert not any("amr" in format.codec for format in codecs.offer_formats())
     with pytest.raises(pocclient.AudioError, match="libopencore-amrwb0 and libvo-amrwbenc0"):
         pocclient.connect("127.0.0.1", codec="AMR-WB")
+
+
+async def test_a_server_relays_what_it_cannot_decode_and_a_listener_says_what_it_lacks(
+    monkeypatch, caplog
+):
+    need_codec("amr")
+    with monkeypatch.context() as uninstalled:
+        uninstalled.setattr(amr, "_load", lambda name: None)
+        async with group("bare") as (server, bare):
+            uninstalled.undo()
+            async with join(server.address, "a", codec="amr") as a, join(server.address, "b") as b:
+                await a.say(tone(0.1))
+    assert (b.stats.packets_received, bare.stats.packets_received) == (6, 0)
+    assert caplog.text.count("libopencore-amrnb0") == 1

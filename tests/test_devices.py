@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -39,12 +40,17 @@ def worst_case(original, heard):
     return np.median([intelligibility(part, heard) for part in frames(original, 1.1)[:4]])
 
 
-def test_microphone_to_speaker(card, tmp_path):
+@pytest.mark.parametrize("device", ["PULS", "headset"])
+def test_microphone_to_speaker(card, tmp_path, device):
+    # Under a name that is not a sound server's, PortAudio offers it as 44.1 kHz stereo.
+    Path(card.environment["HOME"], ".asoundrc").write_text("pcm.usb_headset { type pulse }\n")
     on_card = {"env": card.environment}
     with (
         server_process() as address,
-        json_client(address, devices=("--mic", "PULS", "--speaker", "none"), **on_card) as a,
-        json_client(address, "--no-tones", devices=("--mic", "none"), **on_card) as b,
+        json_client(address, devices=("--mic", device, "--speaker", "none"), **on_card) as a,
+        json_client(
+            address, "--no-tones", devices=("--mic", "none", "--speaker", device), **on_card
+        ) as b,
         recording(card, tmp_path / "ear") as played,
     ):
         card.say(tone(0.3, 1000))

@@ -223,3 +223,15 @@ def test_two_channels(radio):
         terminal.type("\x1b[9u" + DOWN)
         assert next(e for e in two.events(timeout=10) if isinstance(e, events.Taken))
         assert one.talker is None
+
+
+def test_say_shows_its_progress_and_lets_go_when_suspended():
+    need("setsid", "util-linux")
+    with (
+        small_group() as (address, other),
+        Terminal([*POC, "say", address, str(SPEECH_FILE)], os.environ) as terminal,
+    ):
+        shows(terminal, "ON AIR", "s sent")
+        terminal.process.send_signal(signal.SIGTSTP)
+        shows(terminal, "the floor was released")
+        assert next(e for e in other.events(timeout=2) if isinstance(e, events.Idle))

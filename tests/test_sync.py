@@ -69,7 +69,7 @@ def test_closing_ends_readers_and_leaves_no_thread():
         assert reading.result(5)[0] == events.Joined()
         assert threading.active_count() == before and session.state is State.CLOSED
         session.feed(tone(0.1))
-        assert session.release().done()
+        assert session.release().done() and isinstance(session.press().result(), events.Cancelled)
         with pytest.raises(pocclient.NotConnected):
             session.say(tone(0.1))
 

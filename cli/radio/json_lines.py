@@ -4,24 +4,23 @@ import asyncio
 import contextlib
 import dataclasses
 import json
-import os
-import queue
+import logging
 import re
 import threading
 from collections.abc import Callable
 from enum import Enum
 from typing import Any
 
-from pocclient import Talker, events
+from pocclient import Talker, events, printable
 
 from ..control import MAX_LINE
-from ..running import note
+from ..output import Output
 from . import commands
 from .keying import Vox
 from .radio import Channel, Radio
 from .suspending import releasing_on_suspend
 
-MAX_UNREAD = 1000
+logger = logging.getLogger(__name__)
 
 
 def event_name(kind: type[events.Event]) -> str:
@@ -43,42 +42,8 @@ def _plain(value: Any) -> Any:
     return round(value, 3) if isinstance(value, float) else value
 
 
-class Output:
-    """Writes from a thread, so that a reader who stalls cannot keep the microphone keyed."""
-
-    def __init__(self, on_closed: Callable[[], object]) -> None:
-        self._lines: queue.Queue[bytes | None] = queue.Queue(MAX_UNREAD)
-        self.error: OSError | None = None
-        self._missed = 0
-        self._on_closed = on_closed
-        self._thread = threading.Thread(target=self._drain, daemon=True)
-        self._thread.start()
-
-    def write(self, report: dict[str, Any]) -> None:
-        try:
-            if self._missed:
-                self._put(event_object(events.Overflow("output", self._missed)))
-                self._missed = 0
-            self._put(report)
-        except queue.Full:
-            self._missed += 1
-
-    def close(self) -> None:
-        with contextlib.suppress(queue.Full):
-            self._lines.put(None, timeout=1)
-        self._thread.join(1)
-
-    def _put(self, report: dict[str, Any]) -> None:
-        self._lines.put_nowait(json.dumps(report).encode() + b"\n")
-
-    def _drain(self) -> None:
-        try:
-            for line in iter(self._lines.get, None):
-                while line:
-                    line = line[os.write(1, line) :]
-        except OSError as error:
-            self.error = error
-            self._on_closed()
+def _overflow(missed: int) -> str:
+    return json.dumps(event_object(events.Overflow("output", missed)))
 
 
 async def run(radio: Radio) -> None:
@@ -93,12 +58,12 @@ async def run(radio: Radio) -> None:
         if isinstance(event, events.Joined):
             me: Talker = channel.session.me
             report["me"] = _plain(me)
-        output.write(report)
+        output.write(json.dumps(report))
 
     def on_report(report: dict[str, Any]) -> None:
         if "message" in report:
-            note(report["message"])
-        output.write(report)
+            logger.warning("%s", printable(report["message"]))
+        output.write(json.dumps(report))
 
     def on_line(line: str) -> None:
         if not radio.quitting.is_set() and (reply := commands.execute(radio, line)):
@@ -120,7 +85,9 @@ async def run(radio: Radio) -> None:
         from_thread(radio.quitting.set)
 
     taken = threading.Semaphore()
-    with contextlib.closing(Output(lambda: from_thread(radio.quitting.set))) as output:
+    with contextlib.closing(
+        Output(1, _overflow, lambda: from_thread(radio.quitting.set))
+    ) as output:
         radio.on_event, radio.on_report = on_event, on_report
         if radio.values["mode"] == "vox":
             radio.sound.on_audio = Vox(radio).hear

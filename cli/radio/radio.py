@@ -203,13 +203,12 @@ class Radio:
         async for burst in bursts:
             heard = Heard(channel, burst)
             self.history.appendleft(heard)
-            path = await channel.recorder.record(burst, channel.label) if channel.recorder else None
-            audio = await burst.audio()
-            heard.duration = audio.duration
+            entry = channel.recorder and await channel.recorder.record(burst, channel.label)
+            entry = entry or describe(burst, await burst.audio(), channel.label) | {"file": None}
+            heard.duration = entry["duration"]
             if self.scanner.playing is None and not self.keyed:
                 self.sound.signal("end of burst")
-            entry = describe(burst, audio, channel.label)
-            self.on_report({"event": "burst", **entry, "file": path and str(path)})
+            self.on_report({"event": "burst", **entry})
 
     def _on_device(self, kind: str, working: bool, message: str) -> None:
         if not working and self.channels:

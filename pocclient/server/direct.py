@@ -23,7 +23,8 @@ class DirectPorts:
         self.main, self.control, self.standby = main, control, standby
         self._group, self._core = group, group.core
         self._by_address: dict[Address, Member] = {}
-        formats = codecs.direct_formats()
+        # All of them, installed here or not: relaying needs no codec.
+        formats = tuple(codec.format for codec in codecs.CODECS.values())
         self._agreement = Agreement(formats, {format.payload_type: format for format in formats})
         self.sockets = [socket for socket in (main, control, standby) if socket]
         for socket in self.sockets:

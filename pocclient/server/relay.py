@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from random import Random
 
+from ..audio.codecs import CODECS
 from ..model import Channel, PayloadFormat
 from ..rtp.packets import RtpPacket
 from .member import Member
@@ -29,7 +30,9 @@ class Relay:
                 member.send(Channel.RTP, data)
             elif payload_type is not None:
                 _deliver(member, [data], payload_type, now)
-            elif transcoder := self._transcoder(talker, member, packet.ssrc):
+            elif not CODECS[format.codec].missing() and (
+                transcoder := self._transcoder(talker, member, packet.ssrc)
+            ):
                 if transcoder not in converted:
                     converted[transcoder] = transcoder.convert(packet, format, now)
                 _deliver(

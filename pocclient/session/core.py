@@ -86,6 +86,7 @@ class ClientCore:
         )
         self.agreement = Agreement(sending=(), receiving={})
         self.transmitter = self._new_transmitter(codecs.direct_formats(settings.codec)[0], 20)
+        self._uninstalled = {c.format.payload_type: c.missing() for c in codecs.CODECS.values()}
         self._delegation: Delegation | None = None
         self._capture_until = self._patient_until = NEVER
 
@@ -249,6 +250,8 @@ class ClientCore:
     def _receive_rtp(self, packet: packets.RtpPacket, now: float) -> None:
         format = self.agreement.receiving.get(packet.payload_type)
         if format is None or not packet.payload:
+            if advice := self._uninstalled.pop(packet.payload_type, None):
+                logger.warning("Somebody talks in a codec that is missing here. %s", advice)
             self.malformed += 1
             return
         self.membership.heard(now)
