@@ -105,31 +105,41 @@ def _baresip(card: SoundCard, folder: Path) -> Iterator[Processes]:
         yield phones
 
 
-def _watch(monitor: subprocess.Popen[bytes], onsets: Onsets) -> None:
-    assert monitor.stdout is not None
-    while data := monitor.stdout.read(1 << 16):
-        audio = Audio.from_bytes(data, RATE)
-        onsets.add(audio, time.monotonic() - audio.duration)
+@contextlib.contextmanager
+def _onsets(card: SoundCard, sink: str) -> Iterator[Onsets]:
+    onsets = Onsets()
+
+    def watch() -> None:
+        assert monitor.stdout is not None
+        while data := monitor.stdout.read(1 << 16):
+            audio = Audio.from_bytes(data, RATE)
+            onsets.add(audio, time.monotonic() - audio.duration)
+
+    with card.monitor(sink) as monitor:
+        watcher = threading.Thread(target=watch)
+        watcher.start()
+        try:
+            yield onsets
+        finally:
+            monitor.terminate()
+            watcher.join()
 
 
 def measure(
     stack: Callable[[SoundCard, Path], AbstractContextManager[Processes]],
 ) -> tuple[float, float]:
     """Return the median delay in milliseconds, and the CPU of both ends in per cent."""
-    mouth, ear = Onsets(), Onsets()
     with (
         tempfile.TemporaryDirectory() as folder,
         SoundCard(Path(folder)) as card,
-        card.monitor("mouth") as before,
-        card.monitor("ear") as after,
+        _onsets(card, "mouth") as mouth,
+        _onsets(card, "ear") as ear,
+        stack(card, Path(folder)) as processes,
     ):
-        for pair in ((before, mouth), (after, ear)):
-            threading.Thread(target=_watch, args=pair, daemon=True).start()
-        with stack(card, Path(folder)) as processes:
-            time.sleep(SETTLING)
-            cpu = CpuMeter(process.pid for process in processes)
-            card.say(beeping_speech(10))
-            return ear.median_delay_after(mouth), cpu.percent()
+        time.sleep(SETTLING)
+        cpu = CpuMeter(process.pid for process in processes)
+        card.say(beeping_speech(10))
+        return ear.median_delay_after(mouth), cpu.percent()
 
 
 def run() -> Iterator[Result]:

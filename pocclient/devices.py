@@ -15,7 +15,7 @@ from .audio.portaudio import Device, devices
 from .audio.resample import Resampler, Samples
 from .audio.worker import Worker
 from .errors import AudioError
-from .rtp.pauses import level
+from .rtp.pauses import PauseDetector, level
 
 __all__ = ["Device", "Microphone", "Speaker", "devices"]
 
@@ -27,7 +27,7 @@ _MAX_BLOCKS = 200
 _MAX_SECONDS = 2
 _GUARD = 0.004
 """Speech waits this long before it starts, so that the next frame may be a little late."""
-_QUIET = 100
+_WINDOW = 0.5
 
 
 class _Endpoint:
@@ -140,8 +140,9 @@ class Speaker(_Endpoint):
         self._overlay = bytearray()
         self._starts_at = self._played_at = 0.0
         self._empty_blocks = 5
+        self._pauses = PauseDetector()
         self._surplus = 0
-        self._least_left = 0
+        self._least_left = self._newest_size = 0
         self._measured_at = 0.0
 
     def play(self, frame: Audio) -> None:
@@ -150,25 +151,33 @@ class Speaker(_Endpoint):
         if self._resampler is None or self._resampler.rate != stream.rate:
             self._resampler = Resampler(stream.rate)
         samples = self._resampler.convert(frame.samples, frame.rate)
-        data = self._for_device(samples)
         if not self._speech and now > self._played_at + 5 * _SPEAKER_BLOCK:
             self._starts_at, self._surplus, self._least_left = now + _GUARD, 0, 0
-        if now > self._measured_at + 1:
-            # What never left the queue in a whole second is needless delay: a slow sound
-            # card clock or a hiccup put it there, and a quiet moment takes it out.
-            self._surplus, self._least_left, self._measured_at = self._least_left, 2**31, now
-        if self._surplus > len(data) and level(samples) < _QUIET:
-            self._surplus -= len(data)
-            self._least_left = 0
-            return
+        data = self._for_device(self._trim(samples, now))
+        self._played_at, self._newest_size = now, len(data)
         self._speech += data
         del self._speech[: -_MAX_SECONDS * stream.rate * 2 * stream.channels]
-        self._played_at = now
 
     def overlay(self, sound: Audio | None) -> None:
         """Mix a whole sound, such as a tone, over the stream. It replaces the last; None stops."""
         samples = None if sound is None else sound.resample(self._stream.rate).samples
         self._overlay = bytearray(b"" if samples is None else self._for_device(samples))
+
+    def _trim(self, samples: Samples, now: float) -> Samples:
+        """Take needless delay out in pauses: a hiccup or a slow sound card clock leaves some."""
+        rate = self._stream.rate
+        if now > self._measured_at + _WINDOW:
+            # What never left the queue in all that time was not needed.
+            self._surplus = self._least_left // (2 * self._stream.channels)
+            self._least_left, self._measured_at = len(self._speech), now
+        if self._surplus < _GUARD * rate:
+            self._pauses.skip()
+            return samples
+        self._pauses.add(level(samples), len(samples) / rate)
+        cut = min(self._surplus, len(samples)) if self._pauses.in_pause else 0
+        self._surplus -= cut
+        self._least_left = max(0, self._least_left - 2 * self._stream.channels * cut)
+        return samples[cut:]
 
     def _for_device(self, samples: Samples) -> bytes:
         if self.volume != 1:
@@ -187,7 +196,9 @@ class Speaker(_Endpoint):
                 del self._speech[:size]
                 # A gap counts once the stream goes on, which shows that it was not the end.
                 self.glitches += bool(status) or 0 < self._empty_blocks < 5
-            self._least_left = min(self._least_left, len(self._speech))
+            # A frame that has only just come is not spare, or trimming would eat the guard.
+            just_come = self._newest_size if now < self._played_at + _GUARD else 0
+            self._least_left = min(self._least_left, max(0, len(self._speech) - just_come))
         self._empty_blocks = 0 if data else self._empty_blocks + 1
         data = data.ljust(size, b"\0")
         if overlay := self._overlay:
