@@ -27,6 +27,9 @@ _MAX_BLOCKS = 200
 _MAX_SECONDS = 2
 _GUARD = 0.004
 """Speech waits this long before it starts, so that the next frame may be a little late."""
+_WIDE_GUARD = 0.010
+_WARY_SECONDS = 20
+"""A gap shows that the machine is busy, so the wide guard is kept for this long after one."""
 _WINDOW = 0.5
 
 
@@ -139,7 +142,8 @@ class Speaker(_Endpoint):
         self._speech = bytearray()
         self._overlay = bytearray()
         self._starts_at = self._played_at = 0.0
-        self._empty_blocks = 5
+        self._wary_until = 0.0
+        self._short_blocks = 5
         self._pauses = PauseDetector()
         self._surplus = 0
         self._least_left = self._newest_size = 0
@@ -152,7 +156,7 @@ class Speaker(_Endpoint):
             self._resampler = Resampler(stream.rate)
         samples = self._resampler.convert(frame.samples, frame.rate)
         if not self._speech and now > self._played_at + 5 * _SPEAKER_BLOCK:
-            self._starts_at, self._surplus, self._least_left = now + _GUARD, 0, 0
+            self._starts_at, self._surplus, self._least_left = now + self._guard(now), 0, 0
         data = self._for_device(self._trim(samples, now))
         self._played_at, self._newest_size = now, len(data)
         self._speech += data
@@ -162,6 +166,9 @@ class Speaker(_Endpoint):
         """Mix a whole sound, such as a tone, over the stream. It replaces the last; None stops."""
         samples = None if sound is None else sound.resample(self._stream.rate).samples
         self._overlay = bytearray(b"" if samples is None else self._for_device(samples))
+
+    def _guard(self, now: float) -> float:
+        return _WIDE_GUARD if now < self._wary_until else _GUARD
 
     def _trim(self, samples: Samples, now: float) -> Samples:
         """Take needless delay out in pauses: a hiccup or a slow sound card clock leaves some."""
@@ -189,17 +196,16 @@ class Speaker(_Endpoint):
         self._gone_at = now + _STALLED
         data = bytearray()
         if self._speech and now >= self._starts_at:
-            # Half a block now and half later would be two clicks; wait while more is coming.
-            starved = len(self._speech) < size and now < self._played_at + 3 * _SPEAKER_BLOCK
-            if not starved:
-                data = self._speech[:size]
-                del self._speech[:size]
-                # A gap counts once the stream goes on, which shows that it was not the end.
-                self.glitches += bool(status) or 0 < self._empty_blocks < 5
+            data = self._speech[:size]
+            del self._speech[:size]
+            # A gap counts once the stream goes on, which shows that it was not the end.
+            if status or 0 < self._short_blocks < 5:
+                self.glitches += 1
+                self._wary_until = now + _WARY_SECONDS
             # A frame that has only just come is not spare, or trimming would eat the guard.
-            just_come = self._newest_size if now < self._played_at + _GUARD else 0
+            just_come = self._newest_size if now < self._played_at + self._guard(now) else 0
             self._least_left = min(self._least_left, max(0, len(self._speech) - just_come))
-        self._empty_blocks = 0 if data else self._empty_blocks + 1
+        self._short_blocks = 0 if len(data) == size else self._short_blocks + 1
         data = data.ljust(size, b"\0")
         if overlay := self._overlay:
             mixed = np.frombuffer(data, np.int16).astype(np.int32)

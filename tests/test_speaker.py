@@ -26,11 +26,13 @@ def play(monkeypatch):
 
     def play(samples, due):
         speaker, played = devices.Speaker(), bytearray()
-        waiting = list(enumerate(samples.reshape(-1, 960)))[::-1]
+        waiting = list(enumerate(np.split(samples, range(960, len(samples), 960))))[::-1]
         for tick in range(round((len(samples) / RATE + 1) / BLOCK)):
-            clock.now = 100 + tick * BLOCK
             while waiting and due(waiting[-1][0] * 0.02) <= tick * BLOCK + 1e-6:
-                speaker.play(Audio(waiting.pop()[1], RATE))
+                number, frame = waiting.pop()
+                clock.now = 100 + due(number * 0.02)
+                speaker.play(Audio(frame, RATE))
+            clock.now = 100 + tick * BLOCK
             block = bytearray(round(2 * BLOCK * RATE))
             speaker._callback(block, len(block) // 2, None, None)
             played += block
@@ -54,7 +56,20 @@ def test_the_delay_left_by_a_hiccup_is_taken_out_of_pauses_only(play):
     spoken = words(6)
     played, glitches = play(spoken, lambda at: 0.84 if 0.8 <= at <= 0.84 else at)
     assert np.count_nonzero(played) == np.count_nonzero(spoken)
-    assert last_word_delay(spoken, played) <= BLOCK and glitches == 1
+    # It was 40 ms. One block more than usual is kept for a while, in case it happens again.
+    assert last_word_delay(spoken, played) <= 2 * BLOCK and glitches == 1
+
+
+def test_the_end_of_a_stream_is_not_a_gap(play):
+    spoken = np.full(960 * 5 + 100, LEVEL, np.int16)
+    played, glitches = play(spoken, lambda at: at)
+    assert np.array_equal(np.trim_zeros(played), spoken) and glitches == 0
+
+
+def test_a_busy_machine_causes_one_gap_and_not_one_after_another(play):
+    # Every 1.4 s, a frame is 7 ms late.
+    played, glitches = play(words(20), lambda at: at + 0.005 + 0.007 * (round(at * 50) % 70 == 5))
+    assert np.count_nonzero(played) == np.count_nonzero(words(20)) and glitches == 1
 
 
 def test_a_slow_sound_card_does_not_pile_up_delay(play):
