@@ -21,7 +21,7 @@ D = TypeVar("D", devices.Microphone, devices.Speaker)
 
 RETRY_SECONDS = 1.0
 RESCAN_EVERY = 5
-FILE_FRAME = 0.02
+FRAME = 0.02
 ECHO_SECONDS = 0.25
 
 
@@ -58,6 +58,7 @@ class Sound:
         self._file: Audio | None = None
         self._file_player: asyncio.Task[None] | None = None
         self._sounding_until = 0.0
+        self._frame_done = asyncio.Event()
         mic = values["mic"]
         if mic and (Path(mic).is_file() or mic.lower().endswith(AUDIO_SUFFIXES)):
             self._file = Audio.from_file(mic)
@@ -95,7 +96,15 @@ class Sound:
             spawn(self._keep("microphone", opener, self._names["mic"], self._use_microphone, tried))
             await tried.wait()
 
+    async def lull(self) -> None:
+        """Return just after a frame, when other work is least likely to make the next one late."""
+        self._frame_done.clear()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(2 * FRAME):
+                await self._frame_done.wait()
+
     def play(self, frame: Audio) -> None:
+        self._frame_done.set()
         if self.metering:
             self.speaker_meter.show(frame)
         if self.speaker and not self.muted:
@@ -131,9 +140,11 @@ class Sound:
         if self.metering:
             self.microphone_meter.show(audio)
         self.on_audio(audio)
+        if not self.sounding:
+            self._frame_done.set()
 
     async def _play_file(self, file: Audio) -> None:
-        loop, step = asyncio.get_running_loop(), round(file.rate * FILE_FRAME)
+        loop, step = asyncio.get_running_loop(), round(file.rate * FRAME)
         started = loop.time()
         for at in itertools.count(0, step):
             await asyncio.sleep(started + (at + step) / file.rate - loop.time())

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import functools
+import gc
 import logging
 import os
 import sys
@@ -12,10 +13,9 @@ from typing import Any
 from prompt_toolkit import Application
 from prompt_toolkit.application import in_terminal
 from prompt_toolkit.application.current import set_app
-from prompt_toolkit.formatted_text import StyleAndTextTuples
 from prompt_toolkit.key_binding import KeyBindings, KeyPressEvent
 from prompt_toolkit.keys import Keys
-from prompt_toolkit.layout import FormattedTextControl, Layout, Window
+from prompt_toolkit.layout import Layout
 
 from pocclient import State, events
 
@@ -24,11 +24,12 @@ from ..radio.keying import TalkKey, Vox
 from ..radio.radio import Channel, Radio
 from ..radio.suspending import releasing_on_suspend, suspend
 from ..settings import PRIORITIES
+from .canvas import Canvas
 from .keys import Key
 from .terminal import discard_typeahead, open_terminal, saved_modes
 from .view import STYLE, Line, View
 
-REFRESH = 0.08
+REFRESH = 0.07
 NOTICE_SECONDS = 8
 _KEY_NAMES = {" ": "space", "c-m": "enter", "c-j": "enter", "c-i": "tab"}
 _CANCELLED = {
@@ -55,7 +56,7 @@ class Screen:
         self._restore_modes = saved_modes()
         terminal_input, terminal_output = open_terminal(self._on_key)
         self._app: Application[None] = Application(
-            Layout(Window(FormattedTextControl(self._text), always_hide_cursor=True)),
+            Layout(Canvas(self._lines_to_show)),
             style=STYLE,
             key_bindings=bindings,
             full_screen=True,
@@ -71,6 +72,9 @@ class Screen:
         sys.setswitchinterval(0.001)
         async with radio.running(), commands.control_socket(radio):
             with releasing_on_suspend(radio, self._in_shell), self._catching_stderr():
+                # Drawing makes cyclic garbage. A collection that also walked every imported
+                # module would stop the sound for 50 ms or more.
+                gc.freeze()
                 radio.spawn(self._refresh())
                 discard_typeahead()
                 try:
@@ -100,6 +104,7 @@ class Screen:
     async def _refresh(self) -> None:
         while True:
             await asyncio.sleep(REFRESH)
+            await self._radio.sound.lull()
             if self._lines() != self._shown:
                 self._app.invalidate()
 
@@ -132,10 +137,9 @@ class Screen:
         rows, columns = self._app.output.get_size()
         return self._view.lines(columns, rows)
 
-    def _text(self) -> StyleAndTextTuples:
+    def _lines_to_show(self) -> list[Line]:
         self._shown = self._lines()
-        text: StyleAndTextTuples = [part for line in self._shown for part in (*line, ("", "\n"))]
-        return text[:-1]
+        return self._shown
 
     def _on_typed(self, event: KeyPressEvent) -> None:
         key = event.key_sequence[0].key

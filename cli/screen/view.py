@@ -1,5 +1,6 @@
 """The screen as lines of styled text. Nothing here is parsed as markup."""
 
+import functools
 import itertools
 import textwrap
 from dataclasses import dataclass
@@ -173,6 +174,7 @@ class View:
         return [[("", fit(f" Mode: {self._mode()}", width))], [("reverse", fit(keys, width))]]
 
 
+@functools.lru_cache(maxsize=1024)
 def fit(text: str, width: int, *, pad: bool = True) -> str:
     """`text`, made harmless and exactly `width` columns wide, or at most that without `pad`."""
     text = printable(text)
