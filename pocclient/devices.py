@@ -15,7 +15,7 @@ from .audio.portaudio import Device, devices
 from .audio.resample import Resampler, Samples
 from .audio.worker import Worker
 from .errors import AudioError
-from .rtp.pauses import PauseDetector, level
+from .rtp.pauses import SILENCE, PauseDetector, level
 
 __all__ = ["Device", "Microphone", "Speaker", "devices"]
 
@@ -144,6 +144,7 @@ class Speaker(_Endpoint):
         self._starts_at = self._played_at = 0.0
         self._wary_until = 0.0
         self._short_blocks = 5
+        self._last_block = bytearray()
         self._pauses = PauseDetector()
         self._surplus = 0
         self._least_left = self._newest_size = 0
@@ -198,10 +199,10 @@ class Speaker(_Endpoint):
         if self._speech and now >= self._starts_at:
             data = self._speech[:size]
             del self._speech[:size]
-            # A gap counts once the stream goes on, which shows that it was not the end.
-            if status or 0 < self._short_blocks < 5:
+            if status or self._was_interrupted():
                 self.glitches += 1
                 self._wary_until = now + _WARY_SECONDS
+            self._last_block = data
             # A frame that has only just come is not spare, or trimming would eat the guard.
             just_come = self._newest_size if now < self._played_at + self._guard(now) else 0
             self._least_left = min(self._least_left, max(0, len(self._speech) - just_come))
@@ -213,6 +214,11 @@ class Speaker(_Endpoint):
             del overlay[:size]
             data = bytearray(mixed.clip(-32768, 32767).astype(np.int16).tobytes())
         buffer[:] = data
+
+    def _was_interrupted(self) -> bool:
+        """Whether the stream goes on after a gap too short to be its end, and not in silence."""
+        gap = 0 < self._short_blocks < 5
+        return gap and level(np.frombuffer(self._last_block, np.int16)) > SILENCE
 
     def _is_busy(self) -> bool:
         return bool(self._speech or self._overlay)

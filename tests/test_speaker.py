@@ -66,6 +66,11 @@ def test_the_end_of_a_stream_is_not_a_gap(play):
     assert np.array_equal(np.trim_zeros(played), spoken) and glitches == 0
 
 
+def test_a_gap_in_silence_is_not_counted(play):
+    _, glitches = play(words(2), lambda at: at + 0.03 * (at > 0.5))
+    assert glitches == 0
+
+
 def test_a_busy_machine_causes_one_gap_and_not_one_after_another(play):
     # Every 1.4 s, a frame is 7 ms late.
     played, glitches = play(words(20), lambda at: at + 0.005 + 0.007 * (round(at * 50) % 70 == 5))
