@@ -63,6 +63,7 @@ def main(folder: Path) -> None:
             samples = ROOT / "cli" / "samples"
             for speaker, line in ((base, "call"), (rover, "reply"), (base, "end")):
                 speaker.say(samples / f"{line}.flac")
+                time.sleep(0.5)
             window = run("xdotool", "search", "--class", "kitty")
             run("xdotool", "windowfocus", "--sync", window, "keydown", "space")
             speech = Audio.from_file(samples / "reply.flac")
