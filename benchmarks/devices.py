@@ -4,7 +4,6 @@ import contextlib
 import functools
 import subprocess
 import tempfile
-import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
@@ -15,12 +14,12 @@ from tools.soundcard import SoundCard
 
 from .rig import (
     POC,
-    RATE,
     CpuMeter,
     Onsets,
     Result,
     beeping_speech,
     free_port,
+    hearing,
     in_turns,
     line_from,
     server,
@@ -109,20 +108,11 @@ def _baresip(card: SoundCard, folder: Path) -> Iterator[Processes]:
 def _onsets(card: SoundCard, sink: str) -> Iterator[Onsets]:
     onsets = Onsets()
 
-    def watch() -> None:
-        assert monitor.stdout is not None
-        while data := monitor.stdout.read(1 << 16):
-            audio = Audio.from_bytes(data, RATE)
-            onsets.add(audio, time.monotonic() - audio.duration)
+    def add(audio: Audio) -> None:
+        onsets.add(audio, time.monotonic() - audio.duration)
 
-    with card.monitor(sink) as monitor:
-        watcher = threading.Thread(target=watch)
-        watcher.start()
-        try:
-            yield onsets
-        finally:
-            monitor.terminate()
-            watcher.join()
+    with card.monitor(sink) as monitor, hearing(monitor, add):
+        yield onsets
 
 
 def measure(

@@ -4,8 +4,6 @@ import asyncio
 import contextlib
 import socket
 import statistics
-import subprocess
-import threading
 import time
 from collections.abc import Iterator
 from random import Random
@@ -20,7 +18,7 @@ from pocclient.audio.codecs.opus import OPUS
 from pocclient.rtp.outgoing import OutgoingStream
 from pocclient.testing import ScriptedPeer
 
-from .rig import FRAME, RATE, SENTENCES, Result, free_port, started
+from .rig import FRAME, RATE, SENTENCES, Result, free_port, hearing, started
 
 JITTER = 0.040
 LATENCIES = (20, 40, 60, 80)
@@ -79,14 +77,7 @@ def _gstreamer(latency: int, fec: bool) -> Iterator[tuple[int, Ear]]:
         f"! opusdec plc=true use-inband-fec={fec} ! audio/x-raw,channels=1,rate=48000 "
         "! fdsink sync=true processing-deadline=0"
     )
-
-    def read(process: subprocess.Popen[bytes]) -> None:
-        with contextlib.suppress(ValueError):
-            while process.stdout and (data := process.stdout.read(1 << 16)):
-                ear.add(Audio.from_bytes(data, RATE))
-
-    with started("gst-launch-1.0", "-q", *pipeline.split()) as process:
-        threading.Thread(target=read, args=[process], daemon=True).start()
+    with started("gst-launch-1.0", "-q", *pipeline.split()) as process, hearing(process, ear.add):
         yield port, ear
 
 

@@ -7,6 +7,7 @@ import socket
 import statistics
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -130,6 +131,24 @@ def started(
             yield process
         finally:
             process.kill()
+
+
+@contextlib.contextmanager
+def hearing(process: subprocess.Popen[bytes], on_audio: Callable[[Audio], None]) -> Iterator[None]:
+    """Hand on the samples that `process` writes. It is stopped before its pipe can be closed."""
+
+    def read() -> None:
+        assert process.stdout is not None
+        while data := process.stdout.read(1 << 16):
+            on_audio(Audio.from_bytes(data, RATE))
+
+    reader = threading.Thread(target=read)
+    reader.start()
+    try:
+        yield
+    finally:
+        process.kill()
+        reader.join()
 
 
 def line_from(process: subprocess.Popen[bytes]) -> str:
