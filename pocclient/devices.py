@@ -30,7 +30,10 @@ _GUARD = 0.004
 _WIDE_GUARD = 0.010
 _WARY_SECONDS = 20
 """A gap shows that the machine is busy, so the wide guard is kept for this long after one."""
-_WINDOW = 0.5
+_SPARE_SECONDS = 0.5
+"""What never leaves the queue in this long is needless delay."""
+_END_BLOCKS = 5
+"""A gap of this many blocks is the end of a stream."""
 
 
 class _Endpoint:
@@ -143,7 +146,7 @@ class Speaker(_Endpoint):
         self._overlay = bytearray()
         self._starts_at = self._played_at = 0.0
         self._wary_until = 0.0
-        self._short_blocks = 5
+        self._short_blocks = _END_BLOCKS
         self._last_block = bytearray()
         self._pauses = PauseDetector()
         self._surplus = 0
@@ -156,7 +159,7 @@ class Speaker(_Endpoint):
         if self._resampler is None or self._resampler.rate != stream.rate:
             self._resampler = Resampler(stream.rate)
         samples = self._resampler.convert(frame.samples, frame.rate)
-        if not self._speech and now > self._played_at + 5 * _SPEAKER_BLOCK:
+        if not self._speech and now > self._played_at + _END_BLOCKS * _SPEAKER_BLOCK:
             self._starts_at, self._surplus, self._least_left = now + self._guard(now), 0, 0
         data = self._for_device(self._trim(samples, now))
         self._played_at, self._newest_size = now, len(data)
@@ -173,10 +176,9 @@ class Speaker(_Endpoint):
 
     def _trim(self, samples: Samples, now: float) -> Samples:
         """Take needless delay out in pauses: a hiccup or a slow sound card clock leaves some."""
-        rate = self._stream.rate
-        if now > self._measured_at + _WINDOW:
-            # What never left the queue in all that time was not needed.
-            self._surplus = self._least_left // (2 * self._stream.channels)
+        rate, sample_size = self._stream.rate, 2 * self._stream.channels
+        if now > self._measured_at + _SPARE_SECONDS:
+            self._surplus = self._least_left // sample_size
             self._least_left, self._measured_at = len(self._speech), now
         if self._surplus < _GUARD * rate:
             self._pauses.skip()
@@ -184,7 +186,7 @@ class Speaker(_Endpoint):
         self._pauses.add(level(samples), len(samples) / rate)
         cut = min(self._surplus, len(samples)) if self._pauses.in_pause else 0
         self._surplus -= cut
-        self._least_left = max(0, self._least_left - 2 * self._stream.channels * cut)
+        self._least_left = max(0, self._least_left - sample_size * cut)
         return samples[cut:]
 
     def _for_device(self, samples: Samples) -> bytes:
@@ -217,7 +219,7 @@ class Speaker(_Endpoint):
 
     def _was_interrupted(self) -> bool:
         """Whether the stream goes on after a gap too short to be its end, and not in silence."""
-        gap = 0 < self._short_blocks < 5
+        gap = 0 < self._short_blocks < _END_BLOCKS
         return gap and level(np.frombuffer(self._last_block, np.int16)) > SILENCE
 
     def _is_busy(self) -> bool:

@@ -7,6 +7,8 @@ import pytest
 
 from pocclient import Audio, devices
 
+from .support.sound import frames
+
 RATE = 48000
 BLOCK = 0.01
 WORD, PAUSE = 0.3, 0.4
@@ -26,12 +28,12 @@ def play(monkeypatch):
 
     def play(samples, due):
         speaker, played = devices.Speaker(), bytearray()
-        waiting = list(enumerate(np.split(samples, range(960, len(samples), 960))))[::-1]
+        waiting = list(enumerate(frames(Audio(samples, RATE))))[::-1]
         for tick in range(round((len(samples) / RATE + 1) / BLOCK)):
             while waiting and due(waiting[-1][0] * 0.02) <= tick * BLOCK + 1e-6:
                 number, frame = waiting.pop()
                 clock.now = 100 + due(number * 0.02)
-                speaker.play(Audio(frame, RATE))
+                speaker.play(frame)
             clock.now = 100 + tick * BLOCK
             block = bytearray(round(2 * BLOCK * RATE))
             speaker._callback(block, len(block) // 2, None, None)
