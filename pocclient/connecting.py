@@ -41,8 +41,8 @@ def connect(target: str, **options: Unpack[ConnectOptions]) -> AbstractAsyncCont
         return direct.join(target, control_port, Settings.of(options))
     if control_port is not None:
         raise InvalidArgument("SIP negotiates its own ports. Leave out the control port.")
-    from .sip import connecting as sip
-    from .sip.account import Account
+    from .sip.client import connecting as sip
+    from .sip.client.account import Account
 
     account = Account.of(target, options, password=password, proxy=proxy, ca=ca)
     return sip.connect(account, options, invite=invite, register=register)

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from pocclient.sip import server as server_module
+from pocclient.sip.server import server as server_module
 from pocclient.testing import Network
 from tools.soundcard import SoundCard
 

@@ -11,7 +11,7 @@ import pytest
 import pocclient
 from pocclient import CallRejected, SessionType, State, events, sip
 from pocclient.net.udp import UdpSocket
-from pocclient.sip import digest, syntax, transport
+from pocclient.sip.stack import digest, syntax, transport
 from pocclient.testing import Network
 
 from .support.damage import damage

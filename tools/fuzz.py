@@ -30,7 +30,7 @@ with atheris.instrument_imports(include=["pocclient", "dpkt", "sipmessage", "aio
     from pocclient.server.member import Member
     from pocclient.session.core import ClientCore
     from pocclient.session.options import Settings
-    from pocclient.sip import bodies, digest, syntax
+    from pocclient.sip.stack import bodies, digest, syntax
 
 SEPARATOR = b"||"
 FORMATS = codecs.offer_formats()

@@ -9,9 +9,9 @@ from typing import Self
 
 from sipmessage import URI, Parameters
 
-from ..errors import InvalidArgument
-from ..session.options import Options
-from . import syntax
+from ...errors import InvalidArgument
+from ...session.options import Options
+from ..stack import syntax
 
 
 @dataclass(frozen=True)

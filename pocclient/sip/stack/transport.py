@@ -6,10 +6,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import cast
 
-from ..errors import NetworkError
-from ..model import Address, printable
-from ..net import addresses
-from ..net.udp import UdpSocket
+from ...errors import NetworkError
+from ...model import Address, printable
+from ...net import addresses
+from ...net.udp import UdpSocket
 from . import syntax
 
 MAX_CONNECTIONS = 1000

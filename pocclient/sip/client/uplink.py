@@ -8,13 +8,13 @@ from typing import TypeVar
 
 from sipmessage import Address
 
-from ..errors import NetworkError, PocError
-from ..net import addresses
-from ..net.udp import UdpSocket
-from . import agent, syntax
+from ...errors import NetworkError, PocError
+from ...net import addresses
+from ...net.udp import UdpSocket
+from ..stack import agent, syntax
+from ..stack.agent import Agent
+from ..stack.transport import PING, Connection, DatagramFlow, Flow
 from .account import Account
-from .agent import Agent
-from .transport import PING, Connection, DatagramFlow, Flow
 
 T = TypeVar("T")
 

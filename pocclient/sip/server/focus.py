@@ -7,20 +7,20 @@ from dataclasses import replace
 
 from sipmessage import URI
 
-from ..errors import CallRejected, PocError
-from ..model import Call, Talker
-from ..net import addresses, environment
-from ..server import Policy, Rights
-from ..server.group import Group
-from ..server.leg import MemberLeg
-from ..tbcp import AckReason, Priority
-from . import agent, syntax
-from .agent import Agent
+from ...errors import CallRejected, PocError
+from ...model import Call, Talker
+from ...net import addresses, environment
+from ...server import Policy, Rights
+from ...server.group import Group
+from ...server.leg import MemberLeg
+from ...tbcp import AckReason, Priority
+from ..stack import agent, syntax
+from ..stack.agent import Agent
+from ..stack.syntax import Refusal
+from ..stack.transport import Flow
 from .directory import Directory
 from .registrar import Binding, Registrar
 from .rooms import Party, Room, Seat
-from .syntax import Refusal
-from .transport import Flow
 
 MAX_SEATS = 1000
 MAX_SEATS_PER_USER = 16

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 from sipmessage import URI, Request, Response
 
-from ..errors import InvalidArgument, NetworkError, PocError
-from . import bodies, syntax
-from .agent import PARTING_SECONDS
+from ...errors import InvalidArgument, NetworkError, PocError
+from ..stack import bodies, syntax
+from ..stack.agent import PARTING_SECONDS
+from ..stack.syntax import FACTORY
+from ..stack.waiting import first_of
 from .client import Client
-from .syntax import FACTORY
-from .waiting import first_of
 
 CONNECT_SECONDS = 5.0
 RING_SECONDS = 60.0

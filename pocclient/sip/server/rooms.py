@@ -4,14 +4,14 @@ import asyncio
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..model import ANONYMOUS_URI, Call, Talker
-from ..server import Rights
-from ..server.group import Group
-from ..server.leg import MemberLeg
-from ..tbcp import AckReason
+from ...model import ANONYMOUS_URI, Call, Talker
+from ...server import Rights
+from ...server.group import Group
+from ...server.leg import MemberLeg
+from ...tbcp import AckReason
+from ..client.incoming import SESSION_TYPES
+from ..stack.dialog import Dialog
 from . import directory
-from .dialog import Dialog
-from .incoming import SESSION_TYPES
 from .registrar import Binding
 
 

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 from sipmessage import URI
 
-from ..errors import NotConnected
-from ..model import Call, State
+from ...errors import NotConnected
+from ...model import Call, State
+from ..stack.dialog import Dialog
+from ..stack.syntax import Refusal
+from ..stack.transactions import ServerTransaction
+from ..stack.waiting import first_of
 from .client import Client
-from .dialog import Dialog
 from .incoming import take_call
-from .syntax import Refusal
-from .transactions import ServerTransaction
-from .waiting import first_of
 
 
 class OnDemand(Client):

@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 from sipmessage import Request, Response
 
-from ..errors import NetworkError, ParseError
-from ..net import addresses
+from ...errors import NetworkError, ParseError
+from ...net import addresses
 from . import syntax
 from .syntax import Headers, Refusal
 from .transport import Flow

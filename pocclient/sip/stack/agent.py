@@ -8,9 +8,9 @@ from typing import Any
 
 from sipmessage import URI, Address, CSeq, Request, Response
 
-from ..errors import PocError
-from ..net import addresses
-from ..server import Leg as Media
+from ...errors import PocError
+from ...net import addresses
+from ...server import Leg as Media
 from . import bodies, digest, failures, syntax
 from .dialog import ALLOW, MAX_SESSION_SECONDS, SESSION_SECONDS, Dialog
 from .syntax import FEATURE_TAG, Headers, Refusal

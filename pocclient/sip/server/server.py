@@ -9,19 +9,19 @@ from dataclasses import dataclass, replace
 
 from sipmessage import URI, Address, Request
 
-from ..errors import InvalidArgument, PocError
-from ..model import Talker
-from ..net import addresses
-from ..server import Policy
-from . import bodies, digest, syntax
-from .agent import Agent
-from .dialog import ALLOW, negotiate
+from ...errors import InvalidArgument, PocError
+from ...model import Talker
+from ...net import addresses
+from ...server import Policy
+from ..stack import bodies, digest, syntax
+from ..stack.agent import Agent
+from ..stack.dialog import ALLOW, negotiate
+from ..stack.syntax import FACTORY, Refusal
+from ..stack.transactions import ServerTransaction
 from .directory import Directory
 from .focus import Focus
 from .registrar import Binding
 from .rooms import Party, Room, Seat
-from .syntax import FACTORY, Refusal
-from .transactions import ServerTransaction
 
 
 @dataclass(frozen=True)

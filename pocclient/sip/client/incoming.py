@@ -4,14 +4,14 @@ import contextlib
 
 from sipmessage import Address, Request
 
-from ..model import ANONYMOUS_URI, Call, Talker
-from ..sdp import Endpoint
-from ..tbcp import AckReason, SessionType
-from . import bodies, syntax
-from .agent import Agent
-from .dialog import Dialog, negotiate
-from .syntax import Refusal
-from .transactions import ServerTransaction
+from ...model import ANONYMOUS_URI, Call, Talker
+from ...sdp import Endpoint
+from ...tbcp import AckReason, SessionType
+from ..stack import bodies, syntax
+from ..stack.agent import Agent
+from ..stack.dialog import Dialog, negotiate
+from ..stack.syntax import Refusal
+from ..stack.transactions import ServerTransaction
 
 SESSION_TYPES = {
     "1-1": SessionType.ONE_TO_ONE,

@@ -6,10 +6,10 @@ from contextlib import AbstractAsyncContextManager
 
 from sipmessage import URI
 
-from .. import sdp
-from ..errors import InvalidArgument
-from ..session.options import Options, Settings
-from ..session.session import Session
+from ... import sdp
+from ...errors import InvalidArgument
+from ...session.options import Options, Settings
+from ...session.session import Session
 from .account import Account
 from .client import Client, SingleCall
 from .on_demand import OnDemand

@@ -7,18 +7,18 @@ from dataclasses import replace
 
 from sipmessage import URI
 
-from .. import sdp
-from ..errors import CallRejected, InvalidArgument, NetworkError, NotConnected, PocError
-from ..model import State
-from ..net import environment
-from . import digest
+from ... import sdp
+from ...errors import CallRejected, InvalidArgument, NetworkError, NotConnected, PocError
+from ...model import State
+from ...net import environment
+from ..stack import digest
+from ..stack.agent import Agent
+from ..stack.dialog import ALLOW, Dialog
+from ..stack.syntax import FACTORY, Refusal
+from ..stack.transactions import ServerTransaction
+from ..stack.waiting import first_of
 from .account import Account
-from .agent import Agent
-from .dialog import ALLOW, Dialog
-from .syntax import FACTORY, Refusal
-from .transactions import ServerTransaction
 from .uplink import Uplink
-from .waiting import first_of
 
 logger = logging.getLogger(__name__)
 

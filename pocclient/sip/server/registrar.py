@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from sipmessage import URI
 
-from . import syntax
-from .syntax import Refusal
-from .transactions import ServerTransaction
-from .transport import Flow
+from ..stack import syntax
+from ..stack.syntax import Refusal
+from ..stack.transactions import ServerTransaction
+from ..stack.transport import Flow
 
 MAX_USERS = 10_000
 BINDINGS_PER_USER = 4

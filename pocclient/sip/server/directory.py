@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from ..errors import InvalidArgument
-from ..server import Rights
-from .syntax import FACTORY
+from ...errors import InvalidArgument
+from ...server import Rights
+from ..stack.syntax import FACTORY
 
 
 @dataclass(frozen=True)

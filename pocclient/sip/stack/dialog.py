@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 from sipmessage import URI, Address, Message, Request, Response
 
-from ..errors import NetworkError, PocError
-from ..net import addresses
-from ..server import Leg as Media
+from ...errors import NetworkError, PocError
+from ...net import addresses
+from ...server import Leg as Media
 from . import bodies, syntax
 from .syntax import Headers, Refusal
 from .transactions import ServerTransaction

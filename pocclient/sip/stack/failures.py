@@ -4,8 +4,8 @@ import re
 
 from sipmessage import Response
 
-from ..errors import AuthenticationError, CallRejected, NegotiationError, NetworkError, PocError
-from ..model import printable
+from ...errors import AuthenticationError, CallRejected, NegotiationError, NetworkError, PocError
+from ...model import printable
 from . import digest
 
 _MEANINGS = {

@@ -9,9 +9,9 @@ from dataclasses import replace
 
 from sipmessage import URI, Address, Message, Parameters, Request, Response, Via
 
-from ..errors import InvalidArgument, ParseError
-from ..model import printable
-from ..net import environment
+from ...errors import InvalidArgument, ParseError
+from ...model import printable
+from ...net import environment
 
 MAX_MESSAGE = 16384
 MAX_HEADERS = 100

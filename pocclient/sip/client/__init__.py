@@ -1,0 +1,1 @@
+"""The SIP client: registration, and the kinds of call."""

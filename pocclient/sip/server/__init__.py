@@ -1,0 +1,1 @@
+"""The SIP server: the registrar, the focus and the directory."""
