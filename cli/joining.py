@@ -11,9 +11,9 @@ from typing import Any
 
 import pocclient
 
-from . import textfile
+from .config import textfile
+from .config.settings import Values
 from .running import STOP_SIGNALS, Failure, note
-from .settings import Values
 
 
 @contextlib.asynccontextmanager

@@ -3,7 +3,7 @@
 import click
 import pytest
 from click.testing import CliRunner
-from pocclient_cli import server_config, settings
+from pocclient_cli.config import server_config, settings
 from pocclient_cli.main import main
 from pocclient_cli.running import Failure
 

@@ -7,7 +7,7 @@ import textwrap
 from pathlib import Path
 
 import pytest
-from pocclient_cli import server_config, settings
+from pocclient_cli.config import server_config, settings
 from pocclient_cli.main import COMMANDS, main
 from pocclient_cli.radio.json_lines import event_name
 

@@ -4,9 +4,9 @@ import asyncio
 from types import SimpleNamespace
 
 import pytest
+from pocclient_cli.config.settings import RADIO
 from pocclient_cli.radio.keying import TalkKey, Vox
 from pocclient_cli.screen.keys import Key, KeyFilter
-from pocclient_cli.settings import RADIO
 
 from pocclient import Audio
 

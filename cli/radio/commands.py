@@ -13,7 +13,7 @@ import click
 import pocclient
 
 from .. import control
-from ..settings import PRIORITIES
+from ..config.settings import PRIORITIES
 from .radio import NO_MICROPHONE, Radio
 
 USAGE = (

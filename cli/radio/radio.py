@@ -9,9 +9,9 @@ from typing import Any
 
 from pocclient import Audio, Burst, PocError, Scanner, Session, State, events
 
+from ..config.settings import Values
 from ..joining import join
 from ..recorder import Recorder, describe
-from ..settings import Values
 from .sound import Sound
 
 HISTORY = 20

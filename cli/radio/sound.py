@@ -13,8 +13,8 @@ import numpy as np
 
 from pocclient import Audio, AudioError, devices
 
+from ..config.settings import AUDIO_SUFFIXES, Values
 from ..levels import SILENT, decibels
-from ..settings import AUDIO_SUFFIXES, Values
 from .tones import tone
 
 D = TypeVar("D", devices.Microphone, devices.Speaker)

@@ -19,11 +19,11 @@ from prompt_toolkit.layout import Layout
 
 from pocclient import State, events
 
+from ..config.settings import PRIORITIES
 from ..radio import commands
 from ..radio.keying import TalkKey, Vox
 from ..radio.radio import Channel, Radio
 from ..radio.suspending import releasing_on_suspend, suspend
-from ..settings import PRIORITIES
 from .canvas import Canvas
 from .keys import Key
 from .terminal import discard_typeahead, open_terminal, saved_modes

@@ -6,8 +6,8 @@ from pathlib import Path
 from pocclient import InvalidArgument, Priority, sip
 from pocclient.server import Rights
 
+from ..running import Failure
 from . import textfile
-from .running import Failure
 from .settings import FILE, FLAG, PRIORITIES, TEXT, choice, convert
 from .textfile import Table
 

@@ -13,12 +13,12 @@ import pocclient
 from pocclient import devices, events
 from pocclient.server import serve
 
-from . import settings
-from .recorder import Recorder
-from .running import Failure, note, run
+from ..config import settings
+from ..recorder import Recorder
+from ..running import Failure, note, run
 from .talk import has_terminal, show_screen
 
-SAMPLES = Path(__file__).parent / "samples"
+SAMPLES = Path(__file__).parent.parent / "samples"
 GREETING = "Say something, and the parrot says it back."
 
 

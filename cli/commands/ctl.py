@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import click
 
-from .control import MAX_LINE, socket_folder
+from ..control import MAX_LINE, socket_folder
 
 ACTIONS = ("press", "release", "toggle", "status", "accept", "refuse", "hangup", "quit")
 

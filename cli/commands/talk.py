@@ -6,10 +6,10 @@ from typing import Any
 
 import click
 
-from . import settings
-from .radio import json_lines
-from .radio.radio import Radio
-from .running import Failure, run
+from ..config import settings
+from ..radio import json_lines
+from ..radio.radio import Radio
+from ..running import Failure, run
 
 
 @click.command()
@@ -40,7 +40,7 @@ def has_terminal() -> bool:
 
 
 async def show_screen(values: list[settings.Values], greeting: str = "") -> None:
-    from .screen.app import Screen  # prompt-toolkit is slow to load.
+    from ..screen.app import Screen
 
     await Screen(Radio(values, answer="ask"), greeting).run()
 

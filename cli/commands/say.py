@@ -11,9 +11,9 @@ import click
 
 import pocclient
 
-from . import settings
-from .joining import join
-from .running import Failure, reporting_errors, run
+from ..config import settings
+from ..joining import join
+from ..running import Failure, reporting_errors, run
 
 
 @click.command()

@@ -12,7 +12,7 @@ import click
 import platformdirs
 from click.core import ParameterSource
 
-from .running import Failure
+from ..running import Failure
 from .textfile import Table
 
 F = TypeVar("F", bound=Callable[..., Any])

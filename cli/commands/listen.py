@@ -8,10 +8,10 @@ import click
 import pocclient
 from pocclient import events
 
-from . import settings
-from .joining import join
-from .recorder import Recorder
-from .running import Failure, note, run
+from ..config import settings
+from ..joining import join
+from ..recorder import Recorder
+from ..running import Failure, note, run
 
 
 @click.command()

@@ -16,8 +16,8 @@ import click
 import pocclient
 from pocclient import capture
 
-from . import textfile
-from .running import Failure, note, reporting_errors
+from ..config import textfile
+from ..running import Failure, note, reporting_errors
 
 Entry = dict[str, Any]
 

@@ -13,8 +13,8 @@ from click.core import ParameterSource
 from pocclient import Priority, server
 from pocclient.server import Policy, Rights
 
-from .running import Failure, reporting_errors, run
-from .settings import FILE, Number
+from ..config.settings import FILE, Number
+from ..running import Failure, reporting_errors, run
 
 PORT = click.IntRange(0, 65535)
 SECONDS = Number(0, 65000)
@@ -87,7 +87,7 @@ async def _serve(options: dict[str, Any], policy: Policy, uses_sip: bool) -> Non
         if uses_sip:
             from pocclient import sip  # An optional extra.
 
-            from . import server_config
+            from ..config import server_config
 
             signalling = await servers.enter_async_context(
                 sip.serve(

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from .running import Failure
+from ..running import Failure
 
 MAX_BYTES = 1_000_000
 _MARKS = (

@@ -8,8 +8,8 @@ import click
 from pocclient import Audio, printable
 from pocclient import devices as sound
 
-from .levels import decibels, meter
-from .running import Failure, note, reporting_errors, run
+from ..levels import decibels, meter
+from ..running import Failure, note, reporting_errors, run
 
 TEST_SECONDS = 3
 

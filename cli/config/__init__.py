@@ -1,0 +1,1 @@
+"""Settings, the team file, and the reading of text files."""
