@@ -89,7 +89,7 @@ def test_the_state_diagram_is_the_table():
 
 
 def test_the_conformance_table_names_real_tests():
-    source = "".join(path.read_text("utf-8") for path in ROOT.glob("tests/test_*.py"))
+    source = "".join(path.read_text("utf-8") for path in ROOT.glob("tests/**/test_*.py"))
     named = set(re.findall(r"`(test_\w+)`", TEXT["protocol"]))
     assert len(named) > 30 and not {name for name in named if f"def {name}(" not in source}
 

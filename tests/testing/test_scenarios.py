@@ -1,0 +1,78 @@
+from collections import Counter
+
+import pytest
+
+from pocclient.floor import table
+from pocclient.floor.table import Input, Row
+from pocclient.server.arbiter import Arbiter
+from pocclient.session.core import ClientCore
+from tests.testing import scenarios
+
+
+@pytest.mark.parametrize("first", range(0, 300, 50))
+def test_promises_hold_under_loss(first):
+    seen = sum(map(scenarios.run, range(first, first + 50)), Counter())
+    # Otherwise the scenarios would be too tame to prove anything.
+    assert {"Granted", "Denied", "Queued", "Cancelled", "Revoked", "Offered"} <= set(seen)
+
+
+def test_a_seed_always_gives_the_same_run():
+    assert scenarios.run(3) == scenarios.run(3) != scenarios.run(4)
+
+
+def rewire(state, cause, actions, to):
+    row = Row(state, (cause,), actions, to)
+    return lambda patch: patch.setitem(table.TABLE, (state, cause), row)
+
+
+def replace(owner, name, function):
+    return lambda patch: patch.setattr(owner, name, function)
+
+
+FAULTS = {
+    "the server relays anybody": (
+        replace(Arbiter, "admits_audio", lambda *_: True),
+        "two talkers",
+    ),
+    "being queued counts as a grant": (
+        rewire(table.ASKING, Input.QUEUED, ("begin_talking",), table.TALKING),
+        "audio without",
+    ),
+    "the button sticks": (
+        replace(ClientCore, "release", lambda *_, **__: None),
+        "audio without|without an outcome",
+    ),
+    "a refusal is not reported": (
+        rewire(table.ASKING, Input.DENY, (), table.FREE),
+        "outcome",
+    ),
+    "a cancel is reported twice": (
+        rewire(table.IN_QUEUE, Input.RELEASE, ("report_cancelled",) * 2, table.FREE),
+        "exactly one outcome",
+    ),
+    "T12 is ignored": (
+        rewire(table.FREE, Input.BARRED_PRESS, ("begin_request", "request"), table.ASKING),
+        "T12",
+    ),
+    "a lost floor is reported twice": (
+        rewire(table.TALKING, Input.REVOKE, ("report_revoked",) * 2, table.FREE),
+        "one end for each grant",
+    ),
+    "an offer never ends": (
+        lambda patch: [
+            patch.delitem(table.TABLE, (table.OFFERED, cause))
+            for cause in Input
+            if (table.OFFERED, cause) in table.TABLE and "PRESS" not in cause.name
+        ],
+        "no agreement",
+    ),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_the_checks_catch_a_broken_machine(fault, monkeypatch):
+    sabotage, promise = FAULTS[fault]
+    sabotage(monkeypatch)
+    with pytest.raises(scenarios.Broken, match=promise):
+        for seed in range(100):
+            scenarios.run(seed)
