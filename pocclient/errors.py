@@ -1,10 +1,8 @@
 """Every error that the SDK raises. Each message names the cause and the next step."""
 
 import math
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from .tbcp import DenyReason, RevokeReason
+from .reasons import DenyReason, RevokeReason
 
 
 class PocError(Exception):
@@ -61,7 +59,7 @@ class FloorTimeout(FloorError):
 class FloorDenied(FloorError):
     """The request was refused. `retry_after` is the seconds left to wait, if known."""
 
-    def __init__(self, reason: "DenyReason", phrase: str = "", retry_after: float = 0.0) -> None:
+    def __init__(self, reason: DenyReason, phrase: str = "", retry_after: float = 0.0) -> None:
         super().__init__(reason, phrase, retry_after)
         self.reason = reason
         self.phrase = phrase
@@ -76,7 +74,7 @@ class FloorDenied(FloorError):
 class FloorRevoked(FloorError):
     """The floor was lost after `sent` seconds of audio had gone out."""
 
-    def __init__(self, reason: "RevokeReason", sent: float, retry_after: float = 0.0) -> None:
+    def __init__(self, reason: RevokeReason, sent: float, retry_after: float = 0.0) -> None:
         super().__init__(reason, sent, retry_after)
         self.reason = reason
         self.sent = sent

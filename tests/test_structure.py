@@ -46,7 +46,9 @@ OPTIONS = """answer ca codec control_port dispatch_capable ignore_sequence invit
 
 # Each layer may import from those before it.
 LAYERS = [
-    "errors tbcp",
+    "reasons",
+    "errors",
+    "tbcp",
     "model",
     "events",
     "floor rtp audio",

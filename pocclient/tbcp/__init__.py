@@ -1,5 +1,6 @@
 """TBCP and MBCP, the floor control messages of OMA PoC, and their bytes."""
 
+from ..reasons import DenyReason, RevokeReason
 from .messages import (
     UNLIMITED,
     WITHHELD,
@@ -19,7 +20,7 @@ from .messages import (
     Subtype,
     Taken,
 )
-from .values import AckReason, DenyReason, Priority, RevokeReason, SessionType
+from .values import AckReason, Priority, SessionType
 from .wire import decode, encode
 
 __all__ = [

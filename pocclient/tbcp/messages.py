@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from enum import IntEnum
 
-from .values import AckReason, DenyReason, Priority, RevokeReason, SessionType
+from ..reasons import DenyReason, RevokeReason
+from .values import AckReason, Priority, SessionType
 
 UNLIMITED = 0xFFFF
 """As `stop_talking`: the talker may go on for ever."""

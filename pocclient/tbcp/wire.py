@@ -4,6 +4,7 @@ import struct
 from typing import Any
 
 from ..errors import InvalidArgument, ParseError
+from ..reasons import DenyReason, RevokeReason
 from . import items
 from .items import CNAME, NAME
 from .messages import (
@@ -23,7 +24,7 @@ from .messages import (
     Subtype,
     Taken,
 )
-from .values import AckReason, DenyReason, Priority, RevokeReason, SessionType
+from .values import AckReason, Priority, SessionType
 
 APP = 204
 APP_NAME = b"PoC1"
