@@ -87,6 +87,16 @@ class FloorRevoked(FloorError):
         )
 
 
+class ServerLost(NetworkError, FloorRevoked):
+    """The server was lost in the middle of a turn, after `sent` seconds of audio had reached it."""
+
+    def __str__(self) -> str:
+        return (
+            f"The server was lost after {self.sent:.1f} s of audio were sent. "
+            "Check the network, and say the rest again."
+        )
+
+
 def _retry(seconds: float) -> str:
     return (
         f"Try again in {math.ceil(round(seconds, 3))} s."

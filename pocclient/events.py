@@ -7,12 +7,15 @@ of Released and Revoked.
 from dataclasses import dataclass
 from enum import Enum
 
+from .errors import PocError
 from .model import Call, Talker
 from .tbcp import DenyReason, Priority, RevokeReason
 
 __all__ = [
+    "Alerted",
     "CancelCause",
     "Cancelled",
+    "Closed",
     "Connected",
     "Denied",
     "Disconnected",
@@ -21,6 +24,8 @@ __all__ = [
     "Idle",
     "IncomingCall",
     "Joined",
+    "MemberJoined",
+    "MemberLeft",
     "OfferEnded",
     "Offered",
     "Overflow",
@@ -47,6 +52,35 @@ class Joined(Event):
 @dataclass(frozen=True)
 class Reconnecting(Event):
     """The server is lost. The session keeps trying, and never resumes talking by itself."""
+
+
+@dataclass(frozen=True)
+class Closed(Event):
+    """The last event. `error` is why the session ended for good, or None after a clean close."""
+
+    error: PocError | None = None
+
+
+@dataclass(frozen=True)
+class MemberJoined(Event):
+    """Somebody was added to `Session.members`."""
+
+    talker: Talker
+
+
+@dataclass(frozen=True)
+class MemberLeft(Event):
+    """Somebody was taken from `Session.members`."""
+
+    talker: Talker
+
+
+@dataclass(frozen=True)
+class Alerted(Event):
+    """`talker` asks to be called back. `text` is their own: treat it as untrusted."""
+
+    talker: Talker
+    text: str = ""
 
 
 @dataclass(frozen=True)
@@ -106,7 +140,9 @@ class TimeAlmostUp(Event):
 
 @dataclass(frozen=True)
 class Released(Event):
-    """We gave the floor back, after all our audio had gone out."""
+    """We gave the floor back. `undelivered` seconds of our audio never reached the server."""
+
+    undelivered: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -114,6 +114,10 @@ class Agreement:
     granted: bool = False
     heard: bool = True
     """Whether the other end wants audio at all."""
+    rtx_sending: Mapping[int, int] = field(default_factory=dict)
+    """For each payload type that we send, the one to retransmit it under. Empty: no repair."""
+    rtx_receiving: Mapping[int, int] = field(default_factory=dict)
+    """For each retransmission payload type that we receive, the one that it stands for."""
 
 
 def printable(text: str) -> str:

@@ -22,9 +22,9 @@ PUBLIC = {
         SessionType State Stats Talker Timers connect events printable sdp server sync tbcp""",
     "pocclient.capture": "Datagram explain read",
     "pocclient.devices": "Device Microphone Speaker devices",
-    "pocclient.events": """CancelCause Cancelled Connected Denied Disconnected Event Granted Idle
-        IncomingCall Joined OfferEnded Offered Overflow Queued Reconnecting Released Requested
-        Revoked Taken TimeAlmostUp""",
+    "pocclient.events": """Alerted CancelCause Cancelled Closed Connected Denied Disconnected Event
+        Granted Idle IncomingCall Joined MemberJoined MemberLeft OfferEnded Offered Overflow Queued
+        Reconnecting Released Requested Revoked Taken TimeAlmostUp""",
     "pocclient.sdp": "Endpoint endpoint",
     "pocclient.server": "Leg Policy Rights Server serve",
     "pocclient.sip": "Directory Group Server User serve",
@@ -41,8 +41,8 @@ MEMBERS = {
     pocclient.Floor: "sent write",
     pocclient.Audio: "duration from_bytes from_file join rate resample samples save stream",
 }
-OPTIONS = """answer ca codec control_port dispatch_capable ignore_sequence invite name password pcap
-    priority private proxy ptime register standby tail talk_limit timers user"""
+OPTIONS = """answer ca codec control_port dispatch_capable do_not_disturb ignore_sequence invite
+    name password pcap priority private proxy ptime register repair standby tail talk_limit timers user"""
 
 # Each layer may import from those before it.
 LAYERS = [
@@ -58,6 +58,7 @@ LAYERS = [
     "sip",
     "connecting",
     "sync",
+    "radio web",
 ]
 LEVELS = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
 PURE = "tbcp/* floor/* rtp/* session/core.py session/membership.py session/receiver.py"

@@ -26,6 +26,8 @@ _EXTENDED_REPORT = 207
 _REFERENCE_TIME = struct.Struct("!BxHQ")
 _ECHO = struct.Struct("!BxHIII")
 
+_REPORT_REQUEST = 5  # RFC 6051
+
 
 @dataclass
 class Control:
@@ -40,6 +42,7 @@ class Control:
     reference_time: int | None = None
     echo: tuple[int, int] | None = None
     """The receiver's SSRC, and the middle bits of its reference time."""
+    wants_report: bool = False
     messages: list[tbcp.Message] = field(default_factory=list)
     damaged: int = 0
     """Packets that were skipped as malformed."""
@@ -101,6 +104,11 @@ def build_report(
     return data + extended + (bytes(rtp.RtcpByePacket(list(left))) if left else b"")
 
 
+def build_report_request(ssrc: int, source: int) -> bytes:
+    """Ask `source` for a report now. It is no longer than the shortest RTP packet."""
+    return struct.pack("!BBHII", 0x80 | _REPORT_REQUEST, rtp.RTCP_RTPFB, 2, ssrc, source)
+
+
 def _chunk(member: Talker) -> rtp.RtcpSourceInfo:
     texts = ((items.CNAME, member.uri), (items.NAME, member.name))
     described = [(kind, items.encode_text(text)) for kind, text in texts if text]
@@ -118,6 +126,8 @@ def _parse_control(datagram: bytes) -> Control:
                 _read_report(control, rtp.RtcpPacket.parse(packet)[0])
             elif packet[1] == _EXTENDED_REPORT:
                 _read_extended(control, packet)
+            elif packet[1] == rtp.RTCP_RTPFB and packet[0] & 0x1F == _REPORT_REQUEST:
+                control.wants_report = True
         except (ValueError, struct.error) as error:
             control.damaged += 1
             if control.damaged == len(packets):

@@ -29,6 +29,7 @@ from ..tbcp import Priority
 from .membership import Membership
 from .options import Settings
 from .receiver import Receiver
+from .roster import Roster
 from .transmitter import Transmitter
 
 logger = logging.getLogger(__name__)
@@ -67,16 +68,18 @@ class ClientCore:
         self._send = send
         self._emit = emit
         timers = settings.timers
+        self.roster = Roster(ssrc, emit)
         self.membership = Membership(
             self.me,
             self.stream,
+            self.roster,
             lambda report: send(Channel.RTCP, report),
             self._on_membership,
             ntp_time,
             timers,
             random,
         )
-        self.receiver = Receiver(emit, on_burst, self.membership.look_up, timers.end_of_media)
+        self.receiver = Receiver(emit, on_burst, self.roster.look_up, timers.end_of_media)
         self.floor = FloorMachine(
             ssrc, self._send_message, self._on_floor, ntp_time, FloorTerms(), timers
         )
@@ -294,7 +297,7 @@ class ClientCore:
             self._end_delegation(events.CancelCause.DEQUEUED)
         if isinstance(message, tbcp.Taken):
             talker = _talker_of(message)
-            self.membership.remember(talker, now)
+            self.roster.remember(talker, now)
             self.receiver.taken(talker, self.participants, now)
         elif isinstance(message, tbcp.Idle) and self.floor.state is not State.HAS_PERMISSION:
             self.receiver.idle(now)
@@ -327,6 +330,7 @@ class ClientCore:
         self._end_delegation(events.CancelCause.NOT_CONNECTED)
         self.floor.reset(now)
         self.receiver.clear(now)
+        self.roster.clear()
         self.participants = None
 
     def _end_delegation(self, cause: events.CancelCause) -> None:

@@ -10,9 +10,8 @@ from ..rtp import packets
 from ..rtp.outgoing import OutgoingStream
 from ..rtp.packets import Control, RtpPacket
 from ..rtp.statistics import SourceStatistics
+from .roster import Roster
 
-MAX_ROSTER = 256
-ROSTER_SECONDS = 60.0
 MAX_BACK_OFF = 8.0
 LOSS_REPORT_GAP = 1.0
 REFUSALS = 3
@@ -26,6 +25,7 @@ class Membership:
 
     me: Talker
     stream: OutgoingStream
+    roster: Roster
     send: Callable[[bytes], None]
     on_change: Callable[[bool, float], None]
     ntp_time: Callable[[float], int]
@@ -39,7 +39,6 @@ class Membership:
         self.round_trip: float | None = None
         self.loss = 0.0
         """The share of packets recently lost, to us or from us."""
-        self._roster: dict[int, tuple[Talker, float]] = {}
         self.report_at = NEVER
         self._reported_at = -NEVER
         self._heard_at = NEVER
@@ -54,25 +53,9 @@ class Membership:
         return min(self.report_at, self._lost_at)
 
     @property
-    def members(self) -> list[Talker]:
-        return [talker for talker, _ in self._roster.values()]
-
-    @property
     def _lost_at(self) -> float:
         watching = self.joined and self._expects_answers
         return self._heard_at + self.timers.server_lost if watching else NEVER
-
-    def look_up(self, ssrc: int) -> Talker | None:
-        return self._roster[ssrc][0] if ssrc in self._roster else None
-
-    def remember(self, talker: Talker, now: float) -> None:
-        ssrc = talker.ssrc
-        if talker.anonymous:
-            self._roster.pop(ssrc or 0, None)
-        elif ssrc is not None and ssrc != self.me.ssrc:
-            self._roster[ssrc] = (talker, now)
-            if len(self._roster) > MAX_ROSTER:
-                del self._roster[next(iter(self._roster))]
 
     def start(self, now: float, *, signalled: bool) -> None:
         """A signalled session stands at once, and its server need not answer reports."""
@@ -108,7 +91,7 @@ class Membership:
     def lose(self, now: float) -> None:
         if self.joined:
             self.joined = False
-            self._roster.clear()
+            self.roster.clear()
             self.report_at = now + self._interval(now)
             self.on_change(False, now)
 
@@ -135,9 +118,9 @@ class Membership:
                     self._measure_round_trip(block.lsr + block.dlsr, now)
         for member in control.members:
             if member.ssrc != control.sender:
-                self.remember(member, now)
+                self.roster.remember(member, now)
         for ssrc in control.left:
-            self._roster.pop(ssrc, None)
+            self.roster.forget(ssrc)
         if control.sender is not None and control.sender in control.left:
             self.lose(now)
 
@@ -146,8 +129,7 @@ class Membership:
             self.lose(now)
         if now >= self.report_at:
             self._report(now)
-            oldest = now - ROSTER_SECONDS
-            self._roster = {key: seen for key, seen in self._roster.items() if seen[1] > oldest}
+            self.roster.expire(now)
 
     def _report(self, now: float, *, leaving: bool = False) -> None:
         ntp = self.ntp_time(now)

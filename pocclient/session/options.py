@@ -39,6 +39,8 @@ class Options(TypedDict, total=False):
     answer: AnswerPolicy
     dispatch_capable: bool
     ignore_sequence: bool
+    repair: bool
+    do_not_disturb: bool
     timers: Timers
     pcap: str | os.PathLike[str] | None
 
@@ -59,6 +61,8 @@ class Settings:
     answer: AnswerPolicy = "accept"
     dispatch_capable: bool = False
     ignore_sequence: bool = False
+    repair: bool = True
+    do_not_disturb: bool = False
     timers: Timers = field(default_factory=Timers)
     pcap: str | os.PathLike[str] | None = None
 

@@ -78,7 +78,7 @@ class Session:
     @property
     def members(self) -> list[Talker]:
         """The others that the server has named, in Taken or SDES."""
-        return self._core.membership.members
+        return self._core.roster.members
 
     @property
     def call(self) -> Call | None:

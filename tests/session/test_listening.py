@@ -194,7 +194,7 @@ async def test_overflow_is_reported(monkeypatch, caplog):
     async with group("a", "b") as (_, a, b):
         for hertz in (300, 400, 500, 600, 700):
             await a.say(tone(0.2, hertz))
-        assert await anext(b.events()) == events.Overflow("events", 7)
+        assert await anext(b.events()) == events.Overflow("events", 8)
         assert pitch(await heard(b)) == pytest.approx(600, abs=5)
         while (overflow := await next_event(b, events.Overflow)).stream != "bursts":
             pass

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 
 import pocclient
-from pocclient import tbcp
+from pocclient import events, tbcp
 from pocclient.rtp import packets
 from pocclient.server import Policy, serve
 from pocclient.testing import ScriptedPeer
@@ -64,12 +64,13 @@ async def next_event(session, kind, timeout=60):
 
 
 async def events_so_far(session):
+    """All but the comings and goings of members."""
     found = []
     with contextlib.suppress(TimeoutError):
         async with asyncio.timeout(0.2):
             async for event in session.events():
                 found.append(event)
-    return found
+    return [e for e in found if not isinstance(e, events.MemberJoined | events.MemberLeft)]
 
 
 async def speak(session, audio, seconds=0.02):

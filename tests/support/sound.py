@@ -8,6 +8,8 @@ from scipy.signal import correlate
 
 from pocclient import Audio
 
+from .programs import unavailable
+
 SAMPLES = Path(__file__).parents[2] / "cli" / "samples"
 SPEECH_FILE = SAMPLES / "call.flac"
 SHORT_FILE = SAMPLES / "end.flac"
@@ -42,3 +44,11 @@ def intelligibility(original, heard):
     b = np.pad(heard.resample(16000).samples.astype(float), len(a))
     start = correlate(b, a, "valid").argmax()
     return stoi(a, b[start : start + len(a)], 16000)
+
+
+def librivox():
+    """Five sentences of real speech at 16 kHz, 3 to 7 s each."""
+    clips = sorted(Path("/usr/share/pocketsphinx/test/data/librivox").glob("*.wav"))
+    if not clips:
+        unavailable("needs real speech (Debian: pocketsphinx-testdata)")
+    return [Audio.from_file(clip) for clip in clips]
