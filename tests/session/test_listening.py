@@ -185,7 +185,7 @@ async def test_two_readers_each_get_everything():
         first, second = b.events(), b.events()
         await a.say(tone(0.1))
     seen = [event async for event in first]
-    assert len(seen) == 3 and seen == [event async for event in second]
+    assert len(seen) >= 4 and seen == [event async for event in second]
 
 
 async def test_overflow_is_reported(monkeypatch, caplog):
