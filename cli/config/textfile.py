@@ -7,7 +7,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from ..running import Failure
+from ..running import Failure, note
 
 MAX_BYTES = 1_000_000
 _MARKS = (
@@ -43,6 +43,18 @@ def read(path: Path) -> str:
 
 def first_line(path: Path) -> str:
     return read(path).strip("\n").partition("\n")[0]
+
+
+def password(path: Path) -> str:
+    """The first line. Spaces at its ends are kept, since a password may have them."""
+    line = first_line(path)
+    if not line.strip():
+        raise Failure(f"The password file {path} is empty. Put the password on its first line.", 2)
+    for place, character in (("begins with", line[0]), ("ends in", line[-1])):
+        if character.isspace():
+            what = "tab" if character == "\t" else "space"
+            note(f"The password in {path} {place} a {what}. Remove it, unless it belongs there.")
+    return line
 
 
 class Table:

@@ -1,117 +1,152 @@
-"""One WAV file for each burst, and an index of them."""
+"""One WAV file for each burst, written as it comes."""
 
 import asyncio
 import contextlib
-import itertools
-import json
+import dataclasses
+import logging
 import os
 import re
-import struct
 import sys
 from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-from pocclient import Audio, Burst
+from ..audio.pcm import Audio
+from ..errors import AudioError, InvalidArgument
+from ..model import Talker
+from ..session.burst import Burst
+from .archive import Archive, Draft
+from .retention import Retention
 
-from .running import Failure
-
-INDEX = "index.jsonl"
 FLUSH_SECONDS = 0.2
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Recording:
+    """A burst that has ended. `file` is None if it was not kept."""
+
+    file: Path | None
+    time: datetime
+    channel: str
+    talker: Talker
+    duration: float
+    loss: float
+    packets: int
+    codec: str
+    late: bool
+    repaired: int
+
+    @classmethod
+    async def of(cls, burst: Burst, channel: str) -> Self:
+        """Wait for the end of `burst`, and describe it without keeping it."""
+        return cls._so_far(burst, channel, (await burst.audio()).duration)
+
+    def to_json(self) -> dict[str, Any]:
+        """The keys of a line of the index, with `file` as a whole path."""
+        return dataclasses.asdict(self) | {
+            "file": self.file and str(self.file),
+            "time": self.time.isoformat(timespec="milliseconds"),
+            "talker": {"uri": self.talker.uri, "name": self.talker.name},
+        }
+
+    @classmethod
+    def _so_far(cls, burst: Burst, channel: str, duration: float = 0.0) -> Self:
+        return cls(
+            file=None,
+            time=burst.started,
+            channel=channel,
+            talker=burst.talker,
+            duration=round(duration, 3),
+            loss=round(burst.loss, 4),
+            packets=burst.packets,
+            codec=burst.codec,
+            late=getattr(burst, "late", False),
+            repaired=getattr(burst, "repaired", 0),
+        )
 
 
 class Recorder:
-    """Writes each burst as it comes, so that a kill leaves a playable file."""
+    """Keeps bursts in `folder`, and lists them in its index.jsonl.
 
-    def __init__(self, folder: Path, on_error: Callable[[str], None]) -> None:
-        self._folder = folder
+    `keep` is an age such as "30d", a size such as "2GB", or both with a comma between. Bursts
+    shorter than `min_length` seconds are not kept. A disk that fails later is told to `on_error`
+    and raises nothing, so that the call goes on.
+    """
+
+    def __init__(
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        keep: str | None = None,
+        min_length: float = 0.0,
+        on_error: Callable[[str], None] = log.warning,
+    ) -> None:
+        if not min_length >= 0:
+            raise InvalidArgument(f"min_length is {min_length!r}; give 0 or more seconds.")
+        self._retention = Retention() if keep is None else Retention.parse(keep)
+        self._archive = Archive(Path(folder), self._retention)
+        self._min_length = min_length
         self._on_error = on_error
         try:
-            folder.mkdir(parents=True, exist_ok=True)
-            (folder / INDEX).open("ab").close()
+            self._archive.open()
         except OSError as error:
-            raise Failure(
+            raise AudioError(
                 f"Cannot record in {folder}: {error.strerror}. Choose another folder."
             ) from None
 
-    async def record(self, burst: Burst, channel: str) -> dict[str, Any] | None:
-        """Return the index entry, with the file's whole path; or report why there is none."""
-        path = None
+    async def record(self, burst: Burst, channel: str) -> Recording:
+        """Write `burst` until it ends. The file is playable all along, even after a kill."""
         try:
-            path = await asyncio.to_thread(self._reserve, burst)
-            await _write_live(path, burst)
-            audio = await burst.audio()
-            entry = describe(burst, audio, channel)
-            await asyncio.to_thread(self._finish, path, audio, entry)
+            entry = Recording._so_far(burst, channel).to_json()
+            draft = await asyncio.to_thread(self._archive.begin, _stem(burst), entry)
+            with contextlib.closing(draft):
+                await _write_live(draft, burst, channel)
+                # The whole burst also has the packets that came too late to be played.
+                audio = await burst.audio()
+                recording = Recording._so_far(burst, channel, audio.duration)
+                if audio.duration < self._min_length:
+                    await asyncio.to_thread(draft.discard)
+                    return recording
+                await asyncio.to_thread(self._archive.finish, draft, audio, recording.to_json())
         except OSError as error:
-            with contextlib.suppress(OSError):
-                if path and path.stat().st_size <= len(_header(0, 0)):
-                    path.unlink()
-            self._on_error(f"Cannot record in {self._folder}: {error.strerror}. The call goes on.")
-            return None
-        return entry | {"file": str(path)}
+            folder = self._archive.folder
+            self._on_error(f"Cannot record in {folder}: {error.strerror}. The call goes on.")
+            return await Recording.of(burst, channel)
+        await self._prune()
+        return dataclasses.replace(recording, file=draft.path)
 
-    def _reserve(self, burst: Burst) -> Path:
-        label = re.sub(r"[\W_]+", "-", str(burst.talker).removeprefix("sip:"))[:40].strip("-")
-        label = label.encode(sys.getfilesystemencoding(), "ignore").decode(errors="ignore")
-        stem = f"{burst.started:%Y%m%dT%H%M%S.%f}"[:-3] + f"Z-{label or 'unknown'}"
-        for number in itertools.count(1):
-            path = self._folder / (f"{stem}.wav" if number == 1 else f"{stem}-{number}.wav")
-            with contextlib.suppress(FileExistsError):
-                path.touch(exist_ok=False)
-                break
-        return path
+    async def expire(self) -> None:
+        """Run until cancelled, so that old recordings also go while nobody talks."""
+        while True:
+            await asyncio.sleep(self._retention.interval)
+            await self._prune()
 
-    def _finish(self, path: Path, audio: Audio, entry: dict[str, Any]) -> None:
-        # The whole burst also has the packets that came too late to be played.
-        draft = path.with_suffix(".part")
+    async def _prune(self) -> None:
         try:
-            draft.write_bytes(_header(audio.rate, len(audio)) + bytes(audio))
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
-        line = json.dumps({"file": path.name} | entry).encode() + b"\n"
-        with (self._folder / INDEX).open("a+b") as index:
-            # A line that a full disk cut short must not spoil the next.
-            index.seek(max(0, index.tell() - 1))
-            index.write(line if index.read(1) in (b"", b"\n") else b"\n" + line)
+            if self._archive.needs_pruning:
+                await asyncio.to_thread(self._archive.prune)
+        except OSError as error:
+            folder = self._archive.folder
+            self._on_error(f"Cannot delete old recordings in {folder}: {error.strerror}.")
 
 
-def describe(burst: Burst, audio: Audio, channel: str) -> dict[str, Any]:
-    return {
-        "time": burst.started.isoformat(timespec="milliseconds"),
-        "channel": channel,
-        "talker": {"uri": burst.talker.uri, "name": burst.talker.name},
-        "duration": round(audio.duration, 3),
-        "loss": round(burst.loss, 4),
-        "packets": burst.packets,
-        "codec": burst.codec,
-    }
+def _stem(burst: Burst) -> str:
+    label = re.sub(r"[\W_]+", "-", str(burst.talker).removeprefix("sip:"))[:40].strip("-")
+    label = label.encode(sys.getfilesystemencoding(), "ignore").decode(errors="ignore")
+    return f"{burst.started:%Y%m%dT%H%M%S.%f}"[:-3] + f"Z-{label or 'unknown'}"
 
 
-async def _write_live(path: Path, burst: Burst) -> None:
+async def _write_live(draft: Draft, burst: Burst, channel: str) -> None:
     frames: list[Audio] = []
+    held = 0.0
     async for frame in burst:
         frames.append(frame)
-        if sum(held.duration for held in frames) >= FLUSH_SECONDS:
-            await asyncio.to_thread(_append, path, Audio.join(frames))
-            frames.clear()
-
-
-def _append(path: Path, audio: Audio) -> None:
-    with path.open("r+b") as file:
-        start = len(_header(0, 0))
-        if file.seek(0, os.SEEK_END) == 0:
-            file.write(_header(audio.rate, 0))
-        file.write(bytes(audio))
-        count = (file.tell() - start) // 2
-        # The samples first: the header must never promise more than there is.
-        file.seek(0)
-        file.write(_header(audio.rate, count))
-
-
-def _header(rate: int, samples: int) -> bytes:
-    size = 2 * samples
-    format_chunk = struct.pack("<4sIHHIIHH", b"fmt ", 16, 1, 1, rate, 2 * rate, 2, 16)
-    riff = struct.pack("<4sI4s", b"RIFF", 36 + size, b"WAVE")
-    return riff + format_chunk + struct.pack("<4sI", b"data", size)
+        held += frame.duration
+        if held >= FLUSH_SECONDS:
+            entry = Recording._so_far(burst, channel).to_json()
+            await asyncio.to_thread(draft.append, Audio.join(frames), entry)
+            frames, held = [], 0.0
