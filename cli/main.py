@@ -6,21 +6,40 @@ import sys
 
 import click
 
-COMMANDS = ("demo", "talk", "say", "listen", "serve", "ctl", "devices", "decode", "completion")
+COMMANDS = {
+    "demo": "Hear your own voice come back from a parrot.",
+    "talk": "Talk and listen: hold Space, speak, let go.",
+    "say": "Say a file, a pipe or some text to a group.",
+    "listen": "Record a group, or pipe out what is said.",
+    "join": "Save the channels of a team's invitation.",
+    "serve": "Run a server.",
+    "team": "Set up a closed team, and invite its members.",
+    "admin": "Inspect or control a running server.",
+    "web": "Let browsers and phones join a group.",
+    "ctl": "Key a running `poc talk`.",
+    "devices": "List the sound devices, or test a microphone.",
+    "decode": "Explain packets from a capture or a hex dump.",
+    "completion": "Print the shell completion script.",
+}
 
 
 class LazyGroup(click.Group):
     """Loads only the command that is run: `poc ctl press` must not wait for the codecs."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(COMMANDS)
+        folder = os.path.join(os.path.dirname(__file__), "commands")
+        return [name for name in COMMANDS if os.path.exists(os.path.join(folder, f"{name}.py"))]
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in COMMANDS:
+        if cmd_name not in self.list_commands(ctx):
             return None
         module = importlib.import_module(f".commands.{cmd_name}", __package__)
         command: click.Command = getattr(module, cmd_name)
         return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, COMMANDS[name]) for name in self.list_commands(ctx)])
 
 
 @click.group(cls=LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})

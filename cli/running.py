@@ -5,6 +5,7 @@ import contextlib
 import logging
 import os
 import signal
+import socket
 import sys
 from collections.abc import Callable, Coroutine, Iterator
 from typing import Any, TypeVar
@@ -17,7 +18,6 @@ from .output import Output
 
 T = TypeVar("T")
 
-STOP_SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
 SUSPEND_SIGNALS = [signal.SIGTSTP] if hasattr(signal, "SIGTSTP") else []
 
 
@@ -42,6 +42,8 @@ def reporting_errors() -> Iterator[None]:
             while isinstance(error, ExceptionGroup):
                 error = error.exceptions[0]
             raise error from None
+    except pocclient.NetworkError as error:  # First: a server lost in mid-turn is revoked too.
+        raise Failure(str(error)) from None
     except (pocclient.FloorDenied, pocclient.FloorRevoked) as error:
         raise Failure(str(error), 3) from None
     except pocclient.InvalidArgument as error:
@@ -71,7 +73,7 @@ def run(
             if not task.cancelling():
                 task.cancel()
 
-        with handling(STOP_SIGNALS + (SUSPEND_SIGNALS if also_on_suspend else []), stop):
+        with handling(stop_signals() + (SUSPEND_SIGNALS if also_on_suspend else []), stop):
             await asyncio.wait([task])
         return None if task.cancelled() else task.result()
 
@@ -79,16 +81,39 @@ def run(
         return asyncio.run(supervised())
 
 
+def stop_signals() -> list[signal.Signals]:
+    """Those that end a command. A hang-up that our parent ignores, as nohup does, is not one."""
+    if sys.platform == "win32":
+        return [signal.SIGINT, signal.SIGTERM, signal.SIGBREAK]
+    ignored = signal.getsignal(signal.SIGHUP) is signal.SIG_IGN
+    return [signal.SIGINT, signal.SIGTERM] + ([] if ignored else [signal.SIGHUP])
+
+
 @contextlib.contextmanager
 def handling(signals: list[signal.Signals], handler: Callable[[], object]) -> Iterator[None]:
-    """Call `handler` on the event loop for these signals, where the platform can."""
+    """Call `handler` on the event loop for these signals."""
     loop = asyncio.get_running_loop()
     with contextlib.ExitStack() as handlers:
         for number in signals:
-            with contextlib.suppress(NotImplementedError):
+            handlers.callback(signal.signal, number, signal.getsignal(number))
+            if sys.platform == "win32":
+                signal.signal(number, lambda *_: loop.call_soon_threadsafe(handler))
+            else:
                 loop.add_signal_handler(number, handler)
                 handlers.callback(loop.remove_signal_handler, number)
         yield
+
+
+def notify_ready() -> None:
+    """Tell systemd, if it started us with Type=notify, that we are up."""
+    address = os.environ.get("NOTIFY_SOCKET")
+    if sys.platform == "linux" and address:
+        try:
+            with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+                manager.settimeout(1)
+                manager.sendto(b"READY=1", "\0" + address[1:] if address[0] == "@" else address)
+        except OSError as error:
+            note(f"Cannot tell the service manager that we are ready: {error.strerror or error}.")
 
 
 def note(text: str) -> None:

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import dataclasses
 import time
 from collections.abc import AsyncIterator
 from pathlib import Path
@@ -63,7 +64,7 @@ async def _with_parrot(values: settings.Values) -> None:
         repeating = asyncio.create_task(_repeat(parrot))
         # The user's own settings for a session are meant for other servers.
         plain = {key: setting.default for key, setting in settings.SESSION.items()}
-        ours = values | plain | {"name": values["name"], "target": server.address}
+        ours = dataclasses.replace(values, **plain | {"name": values.name}, target=server.address)
         try:
             await show_screen([ours], GREETING)
         finally:

@@ -22,7 +22,7 @@ from ..running import Failure, note, run
 def listen(target: str, count: int | None, **_: Any) -> None:
     """Record the group at TARGET, and print the name of each burst's WAV file."""
     values = settings.Config().resolve(target)
-    if values["record"] is None:
+    if values.record is None:
         raise click.UsageError("Say where to keep the recordings, with --record DIR.")
     problems: set[str] = set()
 
@@ -30,16 +30,16 @@ def listen(target: str, count: int | None, **_: Any) -> None:
         problems.add(message)
         note(message)
 
-    run(_listen(values, Recorder(values["record"], on_error), count))
+    run(_listen(values, Recorder(values.record, on_error), count))
     if problems:
         raise Failure("Some bursts could not be recorded.")
 
 
-async def _listen(values: settings.Values, recorder: Recorder, count: int | None) -> None:
+async def _listen(values: settings.Settings, recorder: Recorder, count: int | None) -> None:
     async def record(session: pocclient.Session) -> None:
         done = 0
         async for burst in session.bursts():
-            if entry := await recorder.record(burst, values["label"]):
+            if entry := await recorder.record(burst, values.label):
                 click.echo(entry["file"])
             if (done := done + 1) == count:
                 return

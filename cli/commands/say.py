@@ -34,7 +34,7 @@ def say(target: str, file: str, **_: Any) -> None:
         click.echo(f"Sent {seconds:.1f} s.")
 
 
-async def _say(values: settings.Values, source: str | BinaryIO) -> float:
+async def _say(values: settings.Settings, source: str | BinaryIO) -> float:
     async with contextlib.aclosing(pocclient.Audio.stream(source)) as pieces:
         # Read before joining, so that a bad file troubles nobody.
         first = await anext(pieces)

@@ -1,12 +1,14 @@
 """Every setting once. It is a flag, a POC_ variable, and a key in the config file."""
 
+# ruff: noqa: RUF009 (_flag makes a dataclass field)
+
 import math
 import os
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import click
 import platformdirs
@@ -16,10 +18,10 @@ from ..running import Failure
 from .textfile import Table
 
 F = TypeVar("F", bound=Callable[..., Any])
-Values = dict[str, Any]
 Kind: TypeAlias = "click.ParamType[Any]"
 
 PRIORITIES = ("normal", "high", "preemptive")
+ANSWERS = ("accept", "ask", "refuse")
 CODECS = ("opus", "pcmu", "pcma", "g722", "amr", "amr-wb")
 AUDIO_SUFFIXES = (".wav", ".flac", ".ogg", ".opus", ".mp3", ".m4a")
 COMMAND_KEYS = "pmtrsaxhq?+-=123456789"
@@ -58,39 +60,100 @@ class Setting:
     metavar: str | None = None
 
 
+def _flag(kind: Kind, default: Any, help: str, metavar: str | None = None) -> Any:
+    return field(default=default, metadata={"setting": Setting(kind, default, help, metavar)})
+
+
 TEXT, FLAG, FILE = click.STRING, click.BOOL, click.Path(path_type=Path)
 
-SESSION = {
-    "user": Setting(TEXT, None, "Your address, such as sip:ann@example.org.", "URI"),
-    "name": Setting(TEXT, None, "The name that others see; your login name by default."),
-    "private": Setting(FLAG, False, "Stay anonymous to the others."),
-    "codec": Setting(choice(*CODECS), None, "What to send; opus by default."),
-    "ptime": Setting(click.IntRange(10, 400), 20, "Milliseconds of audio in a packet.", "MS"),
-    "priority": Setting(choice(*PRIORITIES), "normal", "How urgently to ask for the floor."),
-    "control_port": Setting(PORT, None, "The server's own port for RTCP and TBCP.", "N"),
-    "standby": Setting(FLAG, False, "Wait to be called, on a pre-established session."),
-    "answer": Setting(choice("accept", "ask", "refuse"), None, "What to do with incoming calls."),
-    "pcap": Setting(FILE, None, "Record the packets for Wireshark or `poc decode`.", "FILE"),
-    "proxy": Setting(TEXT, None, "SIP: the outbound proxy.", "URI"),
-    "ca": Setting(FILE, None, "SIP: the certificate authority to trust.", "FILE"),
-    "password_file": Setting(FILE, None, "SIP: a file with the password; or POC_PASSWORD.", "FILE"),
-    "invite": Setting(TEXT, None, "SIP: users to call, separated by commas.", "URIS"),
-}
-RECORDING = {"record": Setting(FILE, None, "Keep a WAV file of each burst here.", "DIR")}
-RADIO = {
-    "mic": Setting(TEXT, None, "Part of a device's name, an audio file, or none.", "DEVICE|FILE"),
-    "speaker": Setting(TEXT, None, "Part of a device's name, or none.", "DEVICE"),
-    "volume": Setting(click.IntRange(0, 200), 100, "The speaker's volume.", "PERCENT"),
-    "tones": Setting(FLAG, True, "Signal tones."),
-    "mode": Setting(choice("hold", "toggle", "vox"), "hold", "How the microphone is keyed."),
-    "key": Setting(KeyName(), "space", "The talk key."),
-    "hold_first": Setting(Number(0.05, 5), 0.75, "The wait for a held key's first repeat.", "S"),
-    "hold_repeat": Setting(Number(0.02, 2), 0.15, "The wait for its later repeats.", "S"),
-    "vox_threshold": Setting(Number(-90, 0), -35.0, "The level that keys in vox mode.", "DBFS"),
-    "vox_hang": Setting(Number(0.05, 10), 0.8, "The quiet that unkeys in vox mode.", "S"),
-    "tail": Setting(Number(0, 2), 0.0, "Keep capturing this long after the release.", "S"),
-    "talk_limit": Setting(Number(0.1, 3600), 120.0, "Release by itself after this long.", "S"),
-}
+
+@dataclass(frozen=True, kw_only=True)
+class SessionSettings:
+    user: str | None = _flag(TEXT, None, "Your address, such as sip:ann@example.org.", "URI")
+    name: str | None = _flag(TEXT, None, "The name that others see; your login name by default.")
+    private: bool = _flag(FLAG, False, "Stay anonymous to the others.")
+    codec: str | None = _flag(choice(*CODECS), None, "What to send; opus by default.")
+    ptime: int = _flag(click.IntRange(10, 400), 20, "Milliseconds of audio in a packet.", "MS")
+    priority: Literal["normal", "high", "preemptive"] = _flag(
+        choice(*PRIORITIES), "normal", "How urgently to ask for the floor."
+    )
+    wait: bool = _flag(FLAG, False, "Keep trying until the server is there.")
+    repair: bool = _flag(FLAG, True, "Ask again for lost audio, and play it a little late.")
+    control_port: int | None = _flag(PORT, None, "The server's own port for RTCP and TBCP.", "N")
+    standby: bool = _flag(FLAG, False, "Wait to be called, on a pre-established session.")
+    answer: Literal["accept", "ask", "refuse"] | None = _flag(
+        choice(*ANSWERS), None, "What to do with incoming calls."
+    )
+    do_not_disturb: bool = _flag(FLAG, False, "Turn incoming calls away.")
+    pcap: Path | None = _flag(
+        FILE, None, "Record the packets for Wireshark or `poc decode`.", "FILE"
+    )
+    proxy: str | None = _flag(TEXT, None, "SIP: the outbound proxy.", "URI")
+    ca: Path | None = _flag(FILE, None, "SIP: the certificate authority to trust.", "FILE")
+    password_file: Path | None = _flag(
+        FILE, None, "SIP: a file with the password; or POC_PASSWORD.", "FILE"
+    )
+    invite: str | None = _flag(TEXT, None, "SIP: users to call, separated by commas.", "URIS")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RecordingSettings:
+    record: Path | None = _flag(FILE, None, "Keep a WAV file of each burst here.", "DIR")
+    keep: str | None = _flag(TEXT, None, "Delete recordings beyond 30d, 2GB, or both.", "AGE|SIZE")
+    min_length: float = _flag(Number(0, 3600), 0.0, "Record no burst shorter than this.", "S")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RadioSettings:
+    mic: str | None = _flag(
+        TEXT, None, "Part of a device's name, an audio file, or none.", "DEVICE|FILE"
+    )
+    speaker: str | None = _flag(TEXT, None, "Part of a device's name, or none.", "DEVICE")
+    volume: int = _flag(click.IntRange(0, 200), 100, "The speaker's volume.", "PERCENT")
+    tones: bool = _flag(FLAG, True, "Signal tones.")
+    agc: bool = _flag(FLAG, True, "Even out the microphone's loudness.")
+    denoise: bool = _flag(FLAG, False, "Suppress steady noise in the microphone.")
+    mode: Literal["hold", "toggle", "vox"] = _flag(
+        choice("hold", "toggle", "vox"), "hold", "How the microphone is keyed."
+    )
+    key: str = _flag(KeyName(), "space", "The talk key.")
+    hold_first: float = _flag(Number(0.05, 5), 0.75, "The wait for a held key's first repeat.", "S")
+    hold_repeat: float = _flag(Number(0.02, 2), 0.15, "The wait for its later repeats.", "S")
+    button: str | None = _flag(
+        TEXT, None, "A talk button: evdev:DEVICE:KEY or gpio:CHIP:LINE.", "BUTTON"
+    )
+    busy: str | None = _flag(TEXT, None, "Drive gpio:CHIP:LINE while somebody talks.", "LINE")
+    vox_threshold: float | None = _flag(
+        Number(-90, 0), None, "In vox mode, ignore speech below this level.", "DBFS"
+    )
+    vox_hang: float = _flag(Number(0.05, 10), 0.8, "The quiet that unkeys in vox mode.", "S")
+    tail: float = _flag(Number(0, 2), 0.0, "Keep capturing this long after the release.", "S")
+    talk_limit: float = _flag(Number(0.1, 3600), 120.0, "Release by itself after this long.", "S")
+    stdin: bool = _flag(FLAG, True, "With --json: read commands, and quit when they end.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(SessionSettings, RecordingSettings, RadioSettings):
+    """Everything that applies to one target."""
+
+    target: str
+    label: str
+    """What the user called it: the target itself, or a saved channel's name."""
+    given: frozenset[str] = frozenset()
+    """The settings that came from a flag or a variable, not from the file."""
+
+    def __getitem__(self, key: str) -> Any:
+        return getattr(self, key)
+
+
+Values = Settings
+
+
+def _table(group: type) -> dict[str, Setting]:
+    return {each.name: each.metadata["setting"] for each in fields(group)}
+
+
+SESSION, RECORDING, RADIO = map(_table, (SessionSettings, RecordingSettings, RadioSettings))
 ALL = SESSION | RECORDING | RADIO
 
 
@@ -127,15 +190,16 @@ class Config:
         path = config_path()
         wanted = os.environ.get("POC_CONFIG") or path.exists()
         top = (Table.load(path) if wanted else Table(path, "", {})).allow([*ALL, "channels"])
-        self.defaults = _checked(top)
-        self.channels: dict[str, Values] = {}
+        self._defaults = Settings(target="", label="", **_checked(top))
+        self.channels: dict[str, Settings] = {}
         for name, table in top.tables("channels").items():
             table = table.allow(["target", *ALL])
             if not isinstance(target := table.values.get("target"), str):
                 raise table.mistake("target", 'is needed, as in "host:5004" or "sip:ops@host"')
-            self.channels[name.casefold()] = _checked(table) | {"target": target}
+            channel = replace(self._defaults, target=target, **_checked(table))
+            self.channels[name.casefold()] = channel
 
-    def resolve(self, target: str) -> Values:
+    def resolve(self, target: str) -> Settings:
         """All settings for `target`: flags beat variables, which beat the file."""
         context = click.get_current_context()
         given = {
@@ -143,9 +207,8 @@ class Config:
             for key, value in context.params.items()
             if key in ALL and context.get_parameter_source(key) is not ParameterSource.DEFAULT
         }
-        built_in = {key: setting.default for key, setting in ALL.items()}
-        channel = self.channels.get(target.casefold(), {"target": target})
-        return built_in | self.defaults | channel | given | {"label": target, "given": set(given)}
+        saved = self.channels.get(target.casefold()) or replace(self._defaults, target=target)
+        return replace(saved, label=target, given=frozenset(given), **given)
 
 
 def convert(table: Table, key: str, kind: Kind) -> Any:
@@ -181,5 +244,5 @@ def complete_channel(context: click.Context, parameter: click.Parameter, start: 
         return []
 
 
-def _checked(table: Table) -> Values:
+def _checked(table: Table) -> dict[str, Any]:
     return {key: convert(table, key, ALL[key].type) for key in table.values if key in ALL}

@@ -74,7 +74,7 @@ class Vox:
 
     def __init__(self, radio: Radio) -> None:
         self._radio = radio
-        self._threshold: float = radio.values["vox_threshold"]
+        self._threshold: float = radio.values["vox_threshold"] or -35.0
         self._hang: float = radio.values["vox_hang"]
         self._recent: deque[Audio] = deque()
         self._loud_for = self._quiet_for = 0.0

@@ -74,7 +74,7 @@ class View:
         if values["mode"] == "hold":
             return f"hold {self._key} ({'true release' if self.kitty else 'by auto-repeat'})"
         if values["mode"] == "vox":
-            return f"voice activated above {values['vox_threshold']:.0f} dB"
+            return f"voice activated above {values['vox_threshold'] or -35:.0f} dB"
         return f"toggle with {self._key}"
 
     def _title(self, width: int) -> Line:

@@ -42,19 +42,19 @@ def resolve(*arguments, **environment):
 
 def test_flags_beat_variables_which_beat_the_channel_and_the_defaults(config):
     config.write_text(CONFIG, "utf-8")
-    assert resolve("elsewhere")["codec"] == "pcmu"
-    assert resolve("ops")["codec"] == "g722"
-    assert resolve("ops", POC_CODEC="amr")["codec"] == "amr"
+    assert resolve("elsewhere").codec == "pcmu"
+    assert resolve("ops").codec == "g722"
+    assert resolve("ops", POC_CODEC="amr").codec == "amr"
     values = resolve("OPS", "--codec", "pcma", "--volume", "100", POC_CODEC="amr")
-    assert (values["codec"], values["volume"], values["target"]) == ("pcma", 100, "radio:6000")
-    assert values["record"] == config.parent / "calls"
+    assert (values.codec, values.volume, values.target) == ("pcma", 100, "radio:6000")
+    assert values.record == config.parent / "calls"
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 def test_any_unicode_and_line_end(config, encoding, newline):
     config.write_bytes(CONFIG.replace("\n", newline).encode(encoding))
-    assert resolve("ops")["name"] == "Zoë"
+    assert resolve("ops").name == "Zoë"
 
 
 @pytest.mark.parametrize(
