@@ -49,6 +49,8 @@ class Policy:
     """Grant the floor even when nobody would hear."""
     max_members: int = 1000
     max_queue: int = 100
+    calls_per_user: int = 16
+    """SIP: how many calls one user may have at once, over all devices and groups."""
     default_rights: Rights = Rights()
     rights: Mapping[str, Rights] = field(default_factory=dict)
     """By user URI."""
@@ -57,6 +59,7 @@ class Policy:
 
     def __post_init__(self) -> None:
         positive = "max_talk grace end_of_media inactivity resend member_timeout max_members"
+        positive += " calls_per_user"
         for name in (*positive.split(), "retry_after", "last_packet_wait", "max_queue"):
             value = getattr(self, name)
             lowest = 0.001 if name in positive.split() else 0
