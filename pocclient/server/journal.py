@@ -4,11 +4,15 @@ import logging
 from dataclasses import dataclass
 from typing import Literal
 
-from ..model import printable
+from ..model import Address, printable
+from ..net.addresses import format_address
+from .member import Member
 
 logger = logging.getLogger(__name__)
 
 MAX_TEXT = 255
+
+Event = Literal["join", "leave", "turn", "turn_end", "kick", "login_failed"]
 
 _SENTENCES = {
     "join": "joined",
@@ -24,7 +28,7 @@ _SENTENCES = {
 class JournalEntry:
     """One thing that happened. Its log record carries it as `record.entry`."""
 
-    event: Literal["join", "leave", "turn", "turn_end", "kick", "login_failed"]
+    event: Event
     group: str | None = None
     user: str | None = None
     """A URI, or the name tried in a failed login. None for a member who asked for privacy."""
@@ -39,6 +43,17 @@ class JournalEntry:
             who = f"{self.name[:MAX_TEXT]} <{who[:MAX_TEXT]}>"
         where = f"{self.address or '-'} [{(self.group or '-')[:MAX_TEXT]}]"
         return printable(f"{where} {who[: 3 * MAX_TEXT]} {_SENTENCES[self.event]}")
+
+
+def about(member: Member, event: Event, group: str) -> JournalEntry:
+    if member.private:
+        return JournalEntry(event, group)
+    return JournalEntry(event, group, member.uri, member.name, place_of(member))
+
+
+def place_of(member: Member) -> str | None:
+    address: Address | None = getattr(member, "address", None)
+    return format_address(address) if address else None
 
 
 def write(entry: JournalEntry) -> None:
