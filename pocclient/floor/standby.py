@@ -32,6 +32,7 @@ class StandbyMachine:
     policy: AnswerPolicy
     dispatch_capable: bool
     timers: Timers
+    do_not_disturb: bool = False
 
     def __post_init__(self) -> None:
         self.call: Call | None = None
@@ -41,6 +42,10 @@ class StandbyMachine:
         """The server has agreed to set up a call for us, so the next one needs no answer."""
         self.held: deque[tbcp.Connect] | None = None
         """While we wait for that agreement, a Connect may be ours or somebody else's."""
+        self.by_hand = False
+        """The caller has asked that a person, not a policy, accept the next call."""
+        self.pressed = False
+        """The call that we are making was started by a press, so it asks for the floor."""
         self.deadline = NEVER
         self._reply: Callable[[AckReason], None] = self._acknowledge
         self._refused: tuple[Call, AckReason, float] | None = None
@@ -96,6 +101,8 @@ class StandbyMachine:
         """Put a new call to the policy. `reply` gets the answer, now or later."""
         self._reply = reply
         answer = "accept" if self.calling else self._consult(call)
+        if answer == "accept" and self.by_hand and not self.calling:
+            answer = "ask"
         if answer == "accept" or (answer == "ask" and call.manual_answer_override):
             self._accept(call)
         elif answer == "ask":
@@ -105,6 +112,8 @@ class StandbyMachine:
             self._refuse(call, _REASONS[answer], now)
 
     def _consult(self, call: Call) -> Answer:
+        if self.do_not_disturb:
+            return "busy"
         try:
             answer = self.policy(call) if callable(self.policy) else self.policy
         except Exception:

@@ -1,0 +1,5 @@
+"""Requests and responses."""
+
+from sipmessage import Message, Request, Response
+
+__all__ = ["Message", "Request", "Response"]
