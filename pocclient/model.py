@@ -1,5 +1,6 @@
 """Plain values that every layer shares."""
 
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,6 +12,9 @@ NEVER = math.inf
 """The deadline of a timer that is not running."""
 
 Address = tuple[str, int]
+
+MAX_PTIME = 400
+"""The longest packet that we take, in milliseconds."""
 
 ANONYMOUS_URI = "sip:anonymous@anonymous.invalid"  # RFC 3323
 
@@ -72,7 +76,7 @@ class PayloadFormat:
     clock_rate: int
     parameters: Mapping[str, str] = field(default_factory=dict)
 
-    @property
+    @functools.cached_property
     def layout(self) -> tuple[str, bool]:
         """Equal for formats whose payloads can stand in for each other."""
         return self.codec, self.parameters.get("octet-align") == "1"
@@ -112,12 +116,28 @@ class Agreement:
     """None for a plain phone, which knows no floor control."""
     extended_reports: bool = True
     granted: bool = False
+    """The answer gave us the floor."""
+    wants_floor: bool = False
+    """The other end's offer would take the floor in our answer."""
     heard: bool = True
     """Whether the other end wants audio at all."""
     rtx_sending: Mapping[int, int] = field(default_factory=dict)
     """For each payload type that we send, the one to retransmit it under. Empty: no repair."""
     rtx_receiving: Mapping[int, int] = field(default_factory=dict)
     """For each retransmission payload type that we receive, the one that it stands for."""
+    ptimes: range = range(MAX_PTIME + 1)
+    """The packet lengths that the other end takes; `ptime` is the one that it likes best."""
+    max_payload: int = 0xFFFF
+    key_types: frozenset[int] = frozenset()
+    """The payload types that carry a phone's key presses."""
+
+    @functools.cached_property
+    def sending_by_layout(self) -> Mapping[tuple[str, bool], PayloadFormat]:
+        """The first format in `sending` of each layout, best first."""
+        found: dict[tuple[str, bool], PayloadFormat] = {}
+        for format in self.sending:
+            found.setdefault(format.layout, format)
+        return found
 
 
 def printable(text: str) -> str:

@@ -33,14 +33,19 @@ class NegotiatedLink:
         terms: FloorTerms,
         require_srtp: bool,
         as_server: bool,
+        repair: bool = False,
+        public_host: str | None = None,
+        media_ports: tuple[int, int] | None = None,
     ) -> Self:
+        """Open ports on `host`. Behind a NAT that forwards them, SDP names `public_host`."""
         formats = codecs.offer_formats(codec)
         host = (await addresses.resolve(host))[0]
         if ipaddress.ip_address(host).is_unspecified:
             raise InvalidArgument(f"A peer cannot send to {host}. Give one of our own addresses.")
+        advertised = await _public_address(public_host, host) if public_host else host
         media, control = await UdpSocket.bind_pair(host)
         negotiator = Negotiator(
-            host=host,
+            host=advertised,
             media_port=media.address[1],
             control_port=control.address[1],
             session_id=environment.current.get().random.getrandbits(31),
@@ -50,6 +55,7 @@ class NegotiatedLink:
             terms=terms,
             require_srtp=require_srtp,
             require_floor=not as_server,
+            rtx_types=codecs.DIRECT_RTX if repair else {},
         )
         return cls(Link([media, control], follow=as_server), negotiator)
 
@@ -63,7 +69,15 @@ class NegotiatedLink:
     def _apply(self, outcome: Outcome) -> Agreement:
         self.link.direct(outcome.routes, outcome.keys)
         agreement = outcome.agreement
-        if outcome.keys and agreement.sending[0].codec in ("pcmu", "pcma", "g722"):
-            longest = srtp.MAX_PACKET // _G711_BYTES_PER_MS
-            return replace(agreement, ptime=min(agreement.ptime, longest))
-        return agreement
+        if outcome.keys is None:
+            return agreement
+        ptime = agreement.ptime
+        if any(format.codec in ("pcmu", "pcma", "g722") for format in agreement.sending):
+            ptime = min(ptime, srtp.MAX_PACKET // _G711_BYTES_PER_MS)
+        return replace(agreement, ptime=ptime, max_payload=srtp.MAX_PACKET)
+
+
+async def _public_address(name: str, own: str) -> str:
+    """An address of `name` in the IP version of `own`. In the other there is no NAT to pass."""
+    found = await addresses.resolve(name)
+    return next((host for host in found if (":" in host) == (":" in own)), own)

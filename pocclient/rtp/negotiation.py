@@ -1,17 +1,16 @@
 """SDP offer and answer (RFC 3264), for either role."""
 
 import itertools
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from ..errors import NegotiationError
-from ..model import Address, Agreement, Channel, FloorTerms, PayloadFormat
+from ..model import MAX_PTIME, Address, Agreement, Channel, FloorTerms, PayloadFormat
 from ..tbcp import Priority
-from . import sdp
+from . import companions, sdp
 from .sdp import Section
 from .srtp import Key
 
-MAX_PTIME = 400
 _OPPOSITE = {"sendonly": "recvonly", "recvonly": "sendonly"}
 
 
@@ -38,6 +37,7 @@ class Negotiator:
     """Our end of a session. Repeating an exchange keeps the ports and our key."""
 
     host: str
+    """Where the other end is told to send."""
     media_port: int
     control_port: int
     session_id: int
@@ -47,6 +47,11 @@ class Negotiator:
     terms: FloorTerms
     require_srtp: bool
     require_floor: bool
+    """Otherwise the other end may be a plain phone, whose keys we then take."""
+    rtx_types: Mapping[int, int] = field(default_factory=dict)
+    """The retransmission types to offer, by payload type. If empty, we never agree to repair."""
+    asks_for_floor: bool = False
+    """Whether our offers invite the other end to give us the floor in its answer."""
 
     def __post_init__(self) -> None:
         self._version = 0
@@ -59,46 +64,70 @@ class Negotiator:
         """Once encrypted, a session stays so."""
 
     def offer(self) -> str:
-        """Our offer; once a session stands, what was last said."""
+        """Our offer; once a session stands, what was last said, but neither held nor granted."""
         if self._described:
-            return self._write(self._described)
+            # It is for the other end to say again that it holds the call (RFC 6337, 5.3).
+            resumed = map(_resumed, self._described)
+            return self._write([_granting(section, self.asks_for_floor) for section in resumed])
         protocol = "RTP/SAVP" if self.require_srtp else "RTP/AVP"
         key = Key() if self.require_srtp else None
-        audio = self._audio(protocol, self.formats, "sendrecv", self.ptime, key)
+        formats = [*self.formats, *companions.retransmission_formats(self.formats, self.rtx_types)]
+        formats += () if self.require_floor else companions.OFFERED_KEYS
+        audio = self._audio(protocol, formats, "sendrecv", self.ptime, key)
         audio.attributes += [("rtcp-mux", ""), ("rtcp-xr", "rcvr-rtt=all")]
-        return self._write([audio, _floor_section(self.media_port, self.terms)])
+        floor = _granting(_floor_section(self.media_port, self.terms), self.asks_for_floor)
+        return self._write([audio, floor])
 
     def accept(self, answer: str) -> Outcome:
         if not self._described:
             raise NegotiationError("There is no offer to this answer. Call offer() first.")
         theirs = sdp.parse(answer)
-        outcome = self._settle(self._described, theirs)
         floor = _find_floor(theirs)
-        granted = floor is not None and floor.parameters("TBCP").get("tb_granted") == "1"
-        return replace(outcome, agreement=replace(outcome.agreement, granted=granted))
+        outcome = self._settle(self._described, _audio_sections(theirs)[0], floor)
+        return replace(outcome, agreement=replace(outcome.agreement, granted=_grants(floor)))
 
     def answer(self, offer: str) -> tuple[str, Outcome]:
+        """Take one audio section: the first that works, and an encrypted one before others."""
         theirs = sdp.parse(offer)
-        audio, floor = _find_audio(theirs), _find_floor(theirs)
+        objections = []
+        for audio in sorted(_audio_sections(theirs), key=lambda section: not section.crypto()):
+            try:
+                return self._answer_with(audio, theirs)
+            except NegotiationError as error:
+                objections.append(error)
+        raise objections[0]
+
+    def grant(self) -> str:
+        """The answer just made, but giving the other end the floor."""
+        return self._write([_granting(section, True) for section in self._described])
+
+    def _answer_with(self, audio: Section, theirs: list[Section]) -> tuple[str, Outcome]:
+        floor = _find_floor(theirs)
         ours = []
         for section in theirs:
             if section is audio:
-                ours.append(self._answer_audio(audio))
+                ours.append(self._answer_audio(audio, is_phone=floor is None))
             elif section is floor:
                 port = self.media_port if floor.port == audio.port else self.control_port
                 ours.append(_floor_section(port, _common_terms(self.terms, floor)))
             else:
                 ours.append(Section(section.media, 0, section.protocol, section.formats[:1]))
-        outcome = self._settle(ours, theirs)
-        return self._write(ours), outcome
+        outcome = self._settle(ours, audio, floor)
+        agreement = replace(outcome.agreement, wants_floor=_grants(floor))
+        return self._write(ours), replace(outcome, agreement=agreement)
 
-    def _answer_audio(self, offered: Section) -> Section:
+    def _answer_audio(self, offered: Section, *, is_phone: bool) -> Section:
         key = None
         if proposals := offered.crypto():
             # Our secret is kept only with its suite: a new cipher would repeat its key stream.
             kept = [k for s in self._described for k in s.crypto() if k.suite == proposals[0].suite]
             key = replace(kept[0] if kept else Key(suite=proposals[0].suite), tag=proposals[0].tag)
         formats = self._usable(offered, self.formats)
+        if is_phone:
+            formats += companions.key_formats(offered)
+        elif self.rtx_types:
+            numbers = companions.retransmission_types(offered)
+            formats += companions.retransmission_formats(formats, numbers)
         direction = _OPPOSITE.get(offered.direction, offered.direction)
         ptime = offered.milliseconds("ptime") or self.ptime
         audio = self._audio(offered.protocol, formats, direction, min(ptime, MAX_PTIME), key)
@@ -117,6 +146,8 @@ class Negotiator:
         key: Key | None,
     ) -> Section:
         attributes = [line for format in formats for line in sdp.describe_format(format)]
+        if any(format.codec == companions.RETRANSMISSION for format in formats):
+            attributes.append(companions.NACK)
         attributes += [("ptime", str(ptime)), ("maxptime", str(MAX_PTIME)), (direction, "")]
         attributes += [("crypto", key.line())] if key else []
         numbers = [str(format.payload_type) for format in formats]
@@ -133,14 +164,15 @@ class Negotiator:
             )
         return usable
 
-    def _settle(self, our_sections: list[Section], their_sections: list[Section]) -> Outcome:
-        theirs, their_floor = _find_audio(their_sections), _find_floor(their_sections)
-        ours, our_floor = _find_audio(our_sections), _find_floor(our_sections)
-        if (":" in theirs.host) != (":" in self.host):
+    def _settle(
+        self, our_sections: list[Section], theirs: Section, their_floor: Section | None
+    ) -> Outcome:
+        ours, our_floor = _audio_sections(our_sections)[0], _find_floor(our_sections)
+        nowhere = theirs.host in ("0.0.0.0", "::")
+        if (":" in theirs.host) != (":" in self.host) and not nowhere:
             raise NegotiationError(
                 f"Media cannot flow between {self.host} and {theirs.host}. Use one IP version."
             )
-        sending = self._usable(theirs, ours.payload_formats())
         routes = {Channel.RTP: Route(self.media_port, (theirs.host, theirs.port))}
         if ours.get("rtcp-mux") is not None and theirs.get("rtcp-mux") is not None:
             routes[Channel.RTCP] = routes[Channel.RTP]
@@ -154,26 +186,43 @@ class Negotiator:
             raise NegotiationError(
                 "The other end has no floor control (TBCP). Connect to a PoC server."
             )
-        wanted = theirs.milliseconds("ptime") or self.ptime
-        agreement = Agreement(
+        agreement = self._agreement(ours, theirs, terms)
+        heard = theirs.direction in ("sendrecv", "recvonly") and not nowhere
+        return Outcome(replace(agreement, heard=heard), routes, self._keys(ours, theirs))
+
+    def _agreement(self, ours: Section, theirs: Section, terms: FloorTerms | None) -> Agreement:
+        sending = self._usable(theirs, ours.payload_formats())
+        # Their numbers should be ours; where they are not, ours count for what we receive.
+        receiving = {f.payload_type: f for f in sending if str(f.payload_type) not in ours.formats}
+        receiving |= {f.payload_type: f for f in self._usable(ours, self.formats)}
+        rtx_sending, rtx_receiving = companions.agree_on_repair(ours, theirs, sending)
+        keys = (f for section in (ours, theirs) for f in companions.key_formats(section))
+        extended_reports = all("rcvr-rtt" in (s.get("rtcp-xr") or "") for s in (ours, theirs))
+        asked, longest = theirs.milliseconds("ptime"), theirs.milliseconds("maxptime")
+        ptime = min(asked or self.ptime, longest or MAX_PTIME, MAX_PTIME)
+        # Our own clients, known by these marks, name the length that they send, and take any.
+        is_our_kind = extended_reports and longest == MAX_PTIME
+        exact = terms is None or (asked is not None and not is_our_kind)
+        return Agreement(
             sending=tuple(sending),
-            # Their numbers should be ours; where they are not, ours count for what we receive.
-            receiving={f.payload_type: f for f in (*sending, *ours.payload_formats())},
-            ptime=min(wanted, theirs.milliseconds("maxptime") or MAX_PTIME, MAX_PTIME),
+            receiving=receiving,
+            ptime=ptime,
             floor=terms,
-            extended_reports=all("rcvr-rtt" in (s.get("rtcp-xr") or "") for s in (ours, theirs)),
-            heard=theirs.direction in ("sendrecv", "recvonly")
-            and theirs.host not in ("0.0.0.0", "::"),
+            extended_reports=extended_reports,
+            rtx_sending=rtx_sending,
+            rtx_receiving=rtx_receiving,
+            ptimes=range(ptime, ptime + 1) if exact else range((longest or MAX_PTIME) + 1),
+            key_types=frozenset(key.payload_type for key in keys).difference(receiving),
         )
-        return Outcome(agreement, routes, self._keys(ours, theirs))
 
     def _keys(self, ours: Section, theirs: Section) -> tuple[Key, Key] | None:
         for key, candidate in itertools.product(ours.crypto(), theirs.crypto()):
             # Our own key sent back would let our own packets be replayed at us.
-            if (candidate.tag, candidate.suite) == (key.tag, key.suite) and candidate != key:
+            reflected = key.secret in candidate.secrets.values()
+            if (candidate.tag, candidate.suite) == (key.tag, key.suite) and not reflected:
                 self._secured = True
                 return key, candidate
-        if self._secured or ours.crypto() or theirs.protocol.upper() == "RTP/SAVP":
+        if self._secured or ours.crypto() or theirs.is_secure:
             raise NegotiationError(
                 "The other end has no encryption that we can use. "
                 "It needs SRTP with AES_CM_128_HMAC_SHA1_80."
@@ -186,10 +235,9 @@ class Negotiator:
         return sdp.write(self.host, self.session_id, self._version, sections)
 
 
-def _find_audio(sections: list[Section]) -> Section:
-    for section in sections:
-        if section.is_audio and section.port:
-            return section
+def _audio_sections(sections: list[Section]) -> list[Section]:
+    if found := [section for section in sections if section.is_audio and section.port]:
+        return found
     raise NegotiationError("The other end takes no RTP audio from us. Try another codec.")
 
 
@@ -206,6 +254,22 @@ def _floor_section(port: int, terms: FloorTerms) -> Section:
     }
     fmtp = sdp.describe_parameters("TBCP", parameters)
     return Section("application", port, "udp", ["TBCP"], attributes=[fmtp])
+
+
+def _grants(floor: Section | None) -> bool:
+    return floor is not None and floor.parameters("TBCP").get("tb_granted") == "1"
+
+
+def _granting(section: Section, granted: bool) -> Section:
+    if not (section.is_floor and section.port):
+        return section
+    parameters = section.parameters("TBCP") | {"tb_granted": str(int(granted))}
+    return replace(section, attributes=[sdp.describe_parameters("TBCP", parameters)])
+
+
+def _resumed(section: Section) -> Section:
+    lines = [("sendrecv" if n in sdp.DIRECTIONS else n, value) for n, value in section.attributes]
+    return replace(section, attributes=lines)
 
 
 def _common_terms(ours: FloorTerms, section: Section) -> FloorTerms:

@@ -12,9 +12,11 @@ from .srtp import Key
 MAX_LENGTH = 16384
 MAX_SECTIONS = 16
 DIRECTIONS = ("sendrecv", "sendonly", "recvonly", "inactive")
+_PROFILES = ("RTP/AVP", "RTP/AVPF", "RTP/SAVP", "RTP/SAVPF")
 _STATIC_TYPES = {0: "PCMU/8000", 8: "PCMA/8000", 9: "G722/8000"}
+_LOWER_CASE = ("opus", "rtx", "telephone-event")
 _MEDIA_LINE = re.compile(r"([\w-]+) +(\d{1,5})(?:/\d+)? +([\w/-]+)((?: +[!-~]+)+)", re.ASCII)
-_RTPMAP = re.compile(r"([\w.-]+)/(\d{1,6})(?:/(\d))?", re.ASCII)
+_RTPMAP = re.compile(r"([\w.-]+)(?:/(\d{1,6})(?:/(\d))?)?/?", re.ASCII)
 _PARAMETER = re.compile(r"([\w-]+)\s*(?:=\s*([\w, ]*))?", re.ASCII)
 
 
@@ -31,7 +33,12 @@ class Section:
 
     @property
     def is_audio(self) -> bool:
-        return self.media == "audio" and self.protocol.upper() in ("RTP/AVP", "RTP/SAVP")
+        return self.media == "audio" and self.protocol.upper() in _PROFILES
+
+    @property
+    def is_secure(self) -> bool:
+        """Whether the profile demands SRTP. Others may still offer a key."""
+        return self.protocol.upper().startswith("RTP/SAVP")
 
     @property
     def is_floor(self) -> bool:
@@ -59,7 +66,7 @@ class Section:
         return {match[1].lower(): match[2] or "1" for match in matches if match}
 
     def payload_formats(self) -> list[PayloadFormat]:
-        """The mono formats, and Opus, which always claims two channels."""
+        """The mono formats, and Opus, which always claims two channels. A missing rate is 0."""
         found = []
         for format in dict.fromkeys(self.formats):
             # 64 to 95 would be mistaken for RTCP on a shared port.
@@ -72,7 +79,7 @@ class Section:
             if match and (match[3] in (None, "1") or match[1].lower() == "opus"):
                 parameters = self.parameters(format)
                 found.append(
-                    PayloadFormat(match[1].lower(), int(format), int(match[2]), parameters)
+                    PayloadFormat(match[1].lower(), int(format), int(match[2] or 0), parameters)
                 )
         return found
 
@@ -133,10 +140,9 @@ def write(host: str, session_id: int, version: int, sections: list[Section]) -> 
 
 def describe_format(format: PayloadFormat) -> list[tuple[str, str]]:
     """The rtpmap and fmtp attributes of `format`."""
-    name = (
-        "opus/48000/2" if format.codec == "opus" else f"{format.codec.upper()}/{format.clock_rate}"
-    )
-    attributes = [("rtpmap", f"{format.payload_type} {name}")]
+    name = format.codec if format.codec in _LOWER_CASE else format.codec.upper()
+    channels = "/2" if format.codec == "opus" else ""
+    attributes = [("rtpmap", f"{format.payload_type} {name}/{format.clock_rate}{channels}")]
     if format.parameters:
         attributes.append(describe_parameters(str(format.payload_type), format.parameters))
     return attributes

@@ -1,26 +1,39 @@
 """SRTP and SRTCP for one direction of one leg, with keys exchanged in SDP (RFC 4568)."""
 
 import base64
-import binascii
-import secrets
+import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Self
-
-import pylibsrtp
-from pylibsrtp import Policy
+from secrets import token_bytes
+from typing import NamedTuple, Self
 
 from .packets import is_rtcp
 
+
+class Suite(NamedTuple):
+    profile: str
+    """Its name in pylibsrtp."""
+    tag_length: int
+    """For audio. RTCP always has the long tag."""
+
+
 SUITES = {
-    "AES_CM_128_HMAC_SHA1_80": Policy.SRTP_PROFILE_AES128_CM_SHA1_80,
-    "AES_CM_128_HMAC_SHA1_32": Policy.SRTP_PROFILE_AES128_CM_SHA1_32,
+    "AES_CM_128_HMAC_SHA1_80": Suite("SRTP_PROFILE_AES128_CM_SHA1_80", 10),
+    "AES_CM_128_HMAC_SHA1_32": Suite("SRTP_PROFILE_AES128_CM_SHA1_32", 4),
 }
 DEFAULT_SUITE = "AES_CM_128_HMAC_SHA1_80"
 KEY_LENGTH = 30
+MAX_KEYS = 8
 MAX_SOURCES = 4096
 """libsrtp keeps state for every SSRC that it has seen under a key."""
 MAX_PACKET = 1300
 """pylibsrtp works in a buffer of 1500 bytes, which must also hold the tag."""
+
+_CONTROL_TAG_LENGTH = 10
+_INLINE = re.compile(
+    r"inline:([A-Za-z0-9+/]{40})(?:\|(?:2\^)?\d*)?(?:\|(\d{1,128}):(\d{1,3}))?", re.ASCII | re.I
+)
+_HARMLESS_OPTIONS = ("-", "WSH=", "FEC_ORDER=")
 
 
 @dataclass(frozen=True)
@@ -29,53 +42,91 @@ class Key:
 
     tag: int = field(default=1, compare=False)
     suite: str = DEFAULT_SUITE
-    secret: bytes = field(default_factory=lambda: secrets.token_bytes(KEY_LENGTH), repr=False)
+    secrets: dict[bytes, bytes] = field(
+        default_factory=lambda: {b"": token_bytes(KEY_LENGTH)}, repr=False
+    )
+    """By the identifier (MKI) that names each in a packet. Ours is one, with an empty name."""
+
+    @property
+    def secret(self) -> bytes:
+        return next(iter(self.secrets.values()))
 
     @classmethod
     def parse(cls, line: str) -> Self | None:
-        """None for what we cannot honour: other suites, key identifiers, weakening options."""
+        """None for what we cannot honour: other suites, and options that weaken or derive."""
         words = line.split()
-        if len(words) < 3 or not words[0].isdecimal() or len(words[0]) > 9:
+        if len(words) < 3 or not re.fullmatch("[0-9]{1,9}", words[0]):
             return None
-        method, _, rest = words[2].partition(":")
-        options = [word for word in words[3:] if not word.startswith(("-", "WSH="))]
-        if words[1] not in SUITES or method != "inline" or ":" in rest or options:
+        suite = words[1].upper()
+        if suite not in SUITES or not all(w.startswith(_HARMLESS_OPTIONS) for w in words[3:]):
             return None
-        try:
-            secret = base64.b64decode(rest.partition("|")[0], validate=True)
-        except (binascii.Error, ValueError):
-            return None
-        return cls(int(words[0]), words[1], secret) if len(secret) == KEY_LENGTH else None
+        secrets = {}
+        for part in words[2].split(";")[:MAX_KEYS]:
+            match = _INLINE.fullmatch(part)
+            if match is None or int(match[2] or 0) >= 256 ** int(match[3] or 0):
+                return None
+            identifier = int(match[2] or 0).to_bytes(int(match[3] or 0))
+            secrets[identifier] = base64.b64decode(match[1])
+        return cls(int(words[0]), suite, secrets) if len(set(map(len, secrets))) == 1 else None
 
     def line(self) -> str:
         return f"{self.tag} {self.suite} inline:{base64.b64encode(self.secret).decode()}"
+
+
+class _Transforms(NamedTuple):
+    audio: Callable[[bytes], bytes]
+    control: Callable[[bytes], bytes]
 
 
 class Cipher:
     """Protects what we send, or checks what we receive."""
 
     def __init__(self, key: Key, *, outbound: bool) -> None:
+        import pylibsrtp
+
         self.key = key
-        self._sources: set[bytes] = set()
-        policy = Policy(
-            key=key.secret,
-            ssrc_type=Policy.SSRC_ANY_OUTBOUND if outbound else Policy.SSRC_ANY_INBOUND,
-            srtp_profile=SUITES[key.suite],
-        )
-        policy.window_size = 1024
-        session = pylibsrtp.Session(policy)
-        self._rtp = session.protect if outbound else session.unprotect
-        self._rtcp = session.protect_rtcp if outbound else session.unprotect_rtcp
+        self.sources: set[bytes] = set()
+        """The SSRCs that the key has been used with. Past MAX_SOURCES, new ones are refused."""
+        self._errors = (pylibsrtp.Error, ValueError)
+        self._by_identifier: dict[bytes, _Transforms] = {}
+        for identifier, secret in key.secrets.items():
+            kinds = pylibsrtp.Policy
+            policy = pylibsrtp.Policy(
+                key=secret,
+                ssrc_type=kinds.SSRC_ANY_OUTBOUND if outbound else kinds.SSRC_ANY_INBOUND,
+                srtp_profile=getattr(kinds, SUITES[key.suite].profile),
+            )
+            policy.window_size = 1024
+            session = pylibsrtp.Session(policy)
+            self._by_identifier[identifier] = (
+                _Transforms(session.protect, session.protect_rtcp)
+                if outbound
+                else _Transforms(session.unprotect, session.unprotect_rtcp)
+            )
+        self._unnamed = self._by_identifier.get(b"")
 
     def apply(self, datagram: bytes) -> bytes | None:
         """None if the packet is forged, repeated or unfit."""
         is_control = is_rtcp(datagram)
         source = datagram[4:8] if is_control else datagram[8:12]
-        if source not in self._sources and len(self._sources) > MAX_SOURCES:
+        is_new = source not in self.sources
+        if is_new and len(self.sources) > MAX_SOURCES:
             return None
+        transforms = self._unnamed
+        if transforms is None:
+            transforms, datagram = self._take_identifier(datagram, is_control)
+            if transforms is None:
+                return None
         try:
-            result = self._rtcp(datagram) if is_control else self._rtp(datagram)
-        except (pylibsrtp.Error, ValueError):
+            result = transforms[is_control](datagram)
+        except self._errors:
             return None
-        self._sources.add(source)
+        if is_new:
+            self.sources.add(source)
         return result
+
+    def _take_identifier(self, data: bytes, is_control: bool) -> tuple[_Transforms | None, bytes]:
+        """It stands before the tag, which does not cover it (RFC 3711, 3.1)."""
+        end = -(_CONTROL_TAG_LENGTH if is_control else SUITES[self.key.suite].tag_length)
+        start = end - len(next(iter(self._by_identifier)))
+        return self._by_identifier.get(data[start:end]), data[:start] + data[end:]

@@ -3,6 +3,7 @@
 import asyncio
 from typing import Protocol, Self
 
+from .. import tbcp
 from ..errors import NetworkError
 from ..model import Agreement, Channel, FloorTerms, Talker
 from ..net.media import NegotiatedLink
@@ -32,6 +33,8 @@ class MemberLeg(Leg):
         self.member = Member(who.uri or "", who.name, rights, Agreement((), {}), self._send)
         self.member.private |= who.anonymous
         self.link = media.link
+        self.implicit_request = False
+        """Whether the next offer counts as a request for the floor, if it has `tb_granted=1`."""
         self._media = media
         self._closed = False
         self._renumberer = Renumberer()
@@ -39,11 +42,28 @@ class MemberLeg(Leg):
 
     @classmethod
     async def open(
-        cls, group: Group, who: Talker, rights: Rights, host: str, *, srtp: bool, standby: bool
+        cls,
+        group: Group,
+        who: Talker,
+        rights: Rights,
+        host: str,
+        *,
+        srtp: bool,
+        standby: bool,
+        public_host: str | None = None,
+        media_ports: tuple[int, int] | None = None,
     ) -> Self:
         terms = FloorTerms(group.core.policy.queuing, rights.max_priority)
         media = await NegotiatedLink.open(
-            host, codec=None, ptime=20, terms=terms, require_srtp=srtp, as_server=True
+            host,
+            codec=None,
+            ptime=20,
+            terms=terms,
+            require_srtp=srtp,
+            as_server=True,
+            repair=True,
+            public_host=public_host,
+            media_ports=media_ports,
         )
         leg = cls(group, media, who, rights)
         leg.member.line = group.new_line(leg.member) if standby else None
@@ -60,7 +80,8 @@ class MemberLeg(Leg):
         text, agreement = self._media.answer(offer)
         self.member.agree(agreement)
         self.move(self.group)
-        return text
+        asks, self.implicit_request = self.implicit_request and agreement.wants_floor, False
+        return self._media.negotiator.grant() if asks and self._request_floor() else text
 
     def move(self, group: Group) -> None:
         """Make the member one of `group`, and of no other."""
@@ -77,6 +98,13 @@ class MemberLeg(Leg):
         self._closed = True
         self._leave()
         self.link.close()
+
+    def _request_floor(self) -> bool:
+        arbiter = self.group.core.arbiter
+        if arbiter.turn is None and self.member.in_call:
+            with self.group.acting() as now:
+                arbiter.receive(self.member, tbcp.Request(self.member.ssrc or 0), now)
+        return arbiter.holds(self.member)
 
     def _send(self, channel: Channel, data: bytes) -> None:
         if channel is Channel.RTP and self.link.encrypted:

@@ -1,73 +1,170 @@
-"""A talker's audio in another codec, for listeners that lack the talker's."""
+"""A talker's audio in another codec, mode or packet length, for listeners that need it."""
 
+import functools
+from dataclasses import dataclass
 from random import Random
 
-import numpy as np
-
+from ..audio import codecs
 from ..audio.codecs import CODECS
-from ..audio.codecs.base import Decoder
-from ..audio.resample import NO_SAMPLES, Resampler, Samples
 from ..errors import ParseError
-from ..model import PayloadFormat
-from ..rtp.outgoing import OutgoingStream
+from ..model import MAX_PTIME, Agreement, PayloadFormat
 from ..rtp.packets import RtpPacket, wrapped
+from .converters import Converter, Output, Recoder, Regrouper
 
-PTIME = 20
 LONGEST_CONCEALED = 0.2
+LONGEST_PAUSE = 3600.0
+SHORTEST_PAUSE = 0.002
+"""Between bursts, so that a listener who misses the marker can still see the seam."""
+
+_ANY_PTIME = range(MAX_PTIME + 1)
+
+
+@dataclass(frozen=True)
+class Target:
+    """The form in which some listeners need a burst. Those with equal targets share the work."""
+
+    codec: str
+    aligned: bool
+    mode_set: str | None
+    ptime: int
+
+    @property
+    def layout(self) -> tuple[str, bool]:
+        return self.codec, self.aligned
+
+    @property
+    def format(self) -> PayloadFormat:
+        """With direct mode's payload type, in whose place the relay puts each listener's."""
+        parameters = {"octet-align": "1"} if self.aligned else {}
+        parameters |= {"mode-set": self.mode_set} if self.mode_set else {}
+        usual = CODECS[self.codec].format
+        return PayloadFormat(self.codec, usual.payload_type, usual.clock_rate, parameters)
+
+
+def target_for(
+    format: PayloadFormat, payload: bytes, talker: Agreement, listener: Agreement
+) -> Target | None:
+    """What `listener` needs of a burst that begins with `payload`; None if it takes it as it is."""
+    chosen = _choose(format, listener)
+    ptime = codecs.nearest_ptime(chosen.codec, listener.ptime)
+    if _takes_frames(chosen, format) and len(payload) <= listener.max_payload:
+        if chosen.layout == format.layout and listener.ptimes == _ANY_PTIME:
+            return None
+        lengths = {_milliseconds(format.layout, payload)}
+        if len(talker.ptimes) == 1:
+            # Its first packet may be short, as with comfort noise.
+            lengths.add(codecs.nearest_ptime(format.codec, talker.ptime))
+        if all(length in listener.ptimes or length == ptime for length in lengths):
+            if chosen.layout == format.layout:
+                return None
+            ptime = codecs.nearest_ptime(chosen.codec, max(lengths))
+    return Target(*chosen.layout, chosen.parameters.get("mode-set"), ptime)
+
+
+def _choose(sent: PayloadFormat, listener: Agreement) -> PayloadFormat:
+    """The listener's best format: one that needs no decoding, is repaired, and is the talker's."""
+    same = listener.sending_by_layout.get(sent.layout)
+
+    def is_repaired(format: PayloadFormat) -> bool:
+        return format.payload_type in listener.rtx_sending or not listener.rtx_sending
+
+    if same and is_repaired(same) and _takes_frames(same, sent):
+        return same
+    return max(
+        listener.sending_by_layout.values(),
+        key=lambda format: (_takes_frames(format, sent), is_repaired(format), format is same),
+    )
+
+
+def _takes_frames(taken: PayloadFormat, sent: PayloadFormat) -> bool:
+    """Whether every frame that may come as `sent` is allowed in `taken`."""
+    if taken.codec != sent.codec or "mode-set" not in taken.parameters:
+        return taken.codec == sent.codec
+    modes = CODECS[sent.codec].modes
+    return set(modes(sent.parameters)) <= set(modes(taken.parameters))
+
+
+@functools.lru_cache(maxsize=1)
+def _milliseconds(layout: tuple[str, bool], payload: bytes) -> int:
+    codec = CODECS[layout[0]]
+    try:
+        pieces = codec.framing(layout[1]).split(payload)
+    except ParseError:
+        return 0
+    return 1000 * sum(piece.ticks for piece in pieces) // codec.format.clock_rate
 
 
 class Transcoder:
     """Adds no buffer: a missing packet is concealed at once, and one that comes late is dropped."""
 
-    def __init__(self, ssrc: int, target: PayloadFormat, random: Random) -> None:
-        codec = CODECS[target.codec]
-        self._target = target
-        self._encoder = codec.encoder(target)
-        self._frame_length = codec.rate * PTIME // 1000
-        self._resampler = Resampler(codec.rate)
-        self._stream = OutgoingStream(ssrc, random)
-        self._source: tuple[PayloadFormat, Decoder] | None = None
-        self._partial = NO_SAMPLES
-        self._sequence = self._expected_timestamp = 0
+    def __init__(self, ssrc: int, target: Target | PayloadFormat, random: Random) -> None:
+        if isinstance(target, PayloadFormat):
+            target = Target(*target.layout, target.parameters.get("mode-set"), 20)
+        self._ssrc, self._target, self._format = ssrc, target, target.format
+        # Low enough that SRTP receivers cannot miss a wrap among the very first packets.
+        self._sequence = random.getrandbits(15)
+        self._timestamp = random.getrandbits(32)
+        self._marker = False
+        self._converter: Converter | None = None
+        self._source: PayloadFormat | None = None
+        self._last_sequence = self._next_timestamp = 0
+        """The talker's."""
+        self._last_at = 0.0
 
     def convert(self, packet: RtpPacket, format: PayloadFormat, now: float) -> list[bytes]:
-        gap = wrapped(packet.timestamp - self._expected_timestamp, 32) / format.clock_rate
-        if self._source is None or self._source[0] != format:
-            self._source, gap = (format, CODECS[format.codec].decoder(format)), np.inf
-        elif wrapped(packet.sequence_number - self._sequence, 16) <= 0:
+        is_same_source = format == self._source
+        is_late = wrapped(packet.sequence_number - self._last_sequence, 16) <= 0
+        if self._converter and is_same_source and is_late:
             return []
-        decoder = self._source[1]
-        missing = NO_SAMPLES
-        if gap > LONGEST_CONCEALED:
-            self._stream.begin_talkspurt(now, self._target.clock_rate)
-        elif count := max(0, round(gap * decoder.rate)):
-            missing = decoder.conceal(count)
+        gap = wrapped(packet.timestamp - self._next_timestamp, 32)
+        goes_on = is_same_source and self._converter is not None
+        framing = CODECS[format.codec].framing(format.layout[1])
+        payload, start = packet.payload, packet.timestamp
         try:
-            samples = decoder.decode(packet.payload)
+            if goes_on and -MAX_PTIME <= 1000 * gap / format.clock_rate < 0:
+                # Frames that are sent again for redundancy.
+                payload, start, gap = framing.without_start(payload, -gap), start - gap, 0
+            pieces = framing.split(payload) if payload else []
         except ParseError:
-            samples = NO_SAMPLES
-        self._sequence = packet.sequence_number
-        self._expected_timestamp = (
-            packet.timestamp + len(samples) * format.clock_rate // decoder.rate
-        )
-        return self._packets(self._resampler.convert(np.append(missing, samples), decoder.rate))
+            return []
+        if not pieces:
+            return []
+        seconds = gap / format.clock_rate
+        if self._converter and goes_on and 0 <= seconds <= LONGEST_CONCEALED:
+            packets = self._packets(self._converter.bridge(seconds)) if gap else []
+        else:
+            packets = self.finish()
+            if not (is_same_source and 0 <= seconds <= LONGEST_PAUSE):
+                seconds = now - self._last_at
+            self._timestamp += round(max(SHORTEST_PAUSE, seconds) * self._format.clock_rate)
+            self._converter, self._marker = self._new_converter(format, pieces[0].ticks), True
+        self._source, self._last_sequence, self._last_at = format, packet.sequence_number, now
+        self._next_timestamp = start + sum(piece.ticks for piece in pieces)
+        if self._converter:
+            packets += self._packets(self._converter.feed(payload, pieces))
+        return packets
 
     def finish(self) -> list[bytes]:
         """The rest of the burst."""
-        if self._source is None:
-            return []
-        rest = np.pad(self._resampler.flush(), (0, self._encoder.lookahead))
-        rest = np.pad(rest, (0, -(len(self._partial) + len(rest)) % self._frame_length))
-        packets = self._packets(rest)
-        self._source = None
-        self._encoder.reset()
-        return packets
+        converter, self._converter = self._converter, None
+        return self._packets(converter.flush()) if converter else []
 
-    def _packets(self, samples: Samples) -> list[bytes]:
-        samples = np.append(self._partial, samples)
-        whole = len(samples) - len(samples) % self._frame_length
-        self._partial = samples[whole:]
-        return [
-            self._stream.packet(self._target.payload_type, self._encoder.encode(frame), PTIME)
-            for frame in samples[:whole].reshape(-1, self._frame_length)
-        ]
+    def _new_converter(self, source: PayloadFormat, frame_ticks: int) -> Converter | None:
+        format, ptime = self._format, self._target.ptime
+        ticks = ptime * format.clock_rate // 1000
+        if _takes_frames(format, source) and ticks % frame_ticks == 0:
+            return Regrouper(format, ticks)
+        if CODECS[source.codec].missing() or CODECS[format.codec].missing():
+            return None
+        return Recoder(source, format, ptime)
+
+    def _packets(self, outputs: list[Output]) -> list[bytes]:
+        packets = []
+        for payload, ticks in outputs:
+            if payload:
+                self._sequence = (self._sequence + 1) % 2**16
+                header = (self._marker, self._sequence, self._timestamp % 2**32, self._ssrc)
+                packets.append(RtpPacket(self._format.payload_type, *header, payload).serialize())
+                self._marker = False
+            self._timestamp += ticks
+        return packets

@@ -1,6 +1,6 @@
 """The codecs, by name."""
 
-import dataclasses
+from collections.abc import Mapping
 
 from ...errors import AudioError, InvalidArgument
 from ...model import PayloadFormat
@@ -11,6 +11,9 @@ from .telephony import G722, PCMA, PCMU
 
 CODECS = {codec.format.codec: codec for codec in (OPUS, AMR_WB, G722, AMR, PCMU, PCMA)}
 """In order of preference."""
+
+DIRECT_RTX: Mapping[int, int] = {111: 112, 98: 113, 9: 114, 97: 115, 0: 116, 8: 117}
+"""For each codec's payload type, that of its retransmissions: in direct mode and in our offers."""
 
 
 def available() -> list[Codec]:
@@ -43,10 +46,12 @@ def offer_formats(only: str | None = None) -> tuple[PayloadFormat, ...]:
 def adopt(theirs: PayloadFormat) -> PayloadFormat | None:
     """The other end's format as both ends will use it, or None if we cannot."""
     codec = CODECS.get(theirs.codec)
-    if codec is None or codec.missing() or codec.format.clock_rate != theirs.clock_rate:
+    if codec is None or codec.missing() or theirs.clock_rate not in (0, codec.format.clock_rate):
         return None
     parameters = codec.adopt(theirs.parameters)
-    return None if parameters is None else dataclasses.replace(theirs, parameters=parameters)
+    if parameters is None:
+        return None
+    return PayloadFormat(theirs.codec, theirs.payload_type, codec.format.clock_rate, parameters)
 
 
 def nearest_ptime(name: str, wanted: int) -> int:

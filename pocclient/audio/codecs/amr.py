@@ -13,7 +13,7 @@ from ...errors import AudioError
 from ...model import PayloadFormat
 from ..resample import Samples
 from . import amr_payload
-from .amr_payload import NO_DATA, Frame
+from .amr_payload import NO_DATA, AmrFraming, Frame
 from .base import Codec, Decoder, Encoder
 from .conceal import Concealer
 
@@ -178,8 +178,10 @@ def _codec(name: str, band: Band, aligned_type: int, efficient_type: int) -> Cod
         ptimes=tuple(range(20, 401, 20)),
         encoder=functools.partial(AmrEncoder, band),
         decoder=functools.partial(AmrDecoder, band),
+        framing=functools.partial(AmrFraming, band.bits, band.rate // 50),
         missing=band.missing,
         adopt=band.adopt,
+        modes=band.modes,
         variants=(replace(aligned, payload_type=efficient_type, parameters={}),),
     )
 

@@ -1,9 +1,11 @@
 """The RTP payload format of AMR and AMR-WB (RFC 4867), in both of its packings."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from ...errors import ParseError
+from .framing import Framing, Piece
 
 NO_REQUEST = 15
 SPEECH_LOST = 14
@@ -72,3 +74,20 @@ def unpack(payload: bytes, bits: Mapping[int, int], aligned: bool) -> list[Frame
     if left >= 8:
         raise ParseError("the AMR payload is longer than its frames")
     return frames
+
+
+@dataclass(frozen=True)
+class AmrFraming(Framing):
+    """A piece's kind is its frame type, followed by its quality bit."""
+
+    bits: Mapping[int, int]
+    frame_ticks: int
+    aligned: bool
+
+    def split(self, payload: bytes) -> list[Piece]:
+        frames = unpack(payload, self.bits, self.aligned)
+        return [Piece(self.frame_ticks, f.data, f.type << 1 | f.intact) for f in frames]
+
+    def join(self, pieces: Sequence[Piece]) -> bytes:
+        frames = [Frame(piece.kind >> 1, piece.data, bool(piece.kind & 1)) for piece in pieces]
+        return pack(frames, self.bits, self.aligned)

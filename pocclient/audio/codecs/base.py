@@ -1,11 +1,12 @@
 """What every codec provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from ...model import PayloadFormat
 from ..resample import Samples
+from .framing import Framing
 
 
 class Encoder(ABC):
@@ -57,9 +58,13 @@ class Codec:
     """The packet lengths that we can send, in milliseconds."""
     encoder: Callable[[PayloadFormat], Encoder]
     decoder: Callable[[PayloadFormat], Decoder]
+    framing: Callable[[bool], Framing]
+    """Given whether the payloads are octet-aligned."""
     missing: Callable[[], str | None] = lambda: None
     """Says what to install, if the codec cannot be used on this machine."""
     adopt: Callable[[Mapping[str, str]], Mapping[str, str] | None] = lambda theirs: {}
     """Given the other end's fmtp, the fmtp for both ends, or None if we cannot work with it."""
+    modes: Callable[[Mapping[str, str]], Sequence[int]] = lambda parameters: ()
+    """The bit rate modes that an fmtp allows, if the codec has any."""
     variants: tuple[PayloadFormat, ...] = ()
     """Further formats to offer."""

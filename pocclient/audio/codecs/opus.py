@@ -13,6 +13,7 @@ from ...errors import AudioError, ParseError
 from ...model import PayloadFormat
 from ..resample import Samples
 from .base import Codec, Decoder, Encoder
+from .framing import OpusFraming
 
 RATE = 48000
 BITRATE = 24000
@@ -152,6 +153,7 @@ OPUS = Codec(
     ptimes=(10, 20, 40, 60, 80, 100, 120),
     encoder=OpusEncoder,
     decoder=OpusDecoder,
+    framing=lambda aligned: OpusFraming(),
     missing=_missing,
     adopt=lambda theirs: {
         key: theirs[key] for key in ("useinbandfec", "maxaveragebitrate") if key in theirs

@@ -7,6 +7,7 @@ from ...model import PayloadFormat
 from ..resample import Samples, from_frames, to_frame
 from .base import Codec, Decoder, Encoder
 from .conceal import Concealer
+from .framing import ByteFraming
 
 
 def _context(name: str, mode: str, rate: int) -> av.AudioCodecContext:
@@ -52,6 +53,7 @@ def _codec(format: PayloadFormat, name: str, rate: int, lookahead: int = 0) -> C
         ptimes=tuple(range(10, 401, 10)),
         encoder=lambda _: TelephonyEncoder(name, rate, lookahead),
         decoder=lambda _: TelephonyDecoder(name, rate),
+        framing=lambda aligned: ByteFraming(),
     )
 
 
