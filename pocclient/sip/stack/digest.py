@@ -12,7 +12,7 @@ from sipmessage import Request, Response
 from . import syntax
 from .syntax import Refusal, quoted
 
-HASHES = {"SHA-256": hashlib.sha256, "MD5": hashlib.md5}
+HASHES = {"SHA-512-256": "sha512_256", "SHA-256": "sha256", "MD5": "md5"}
 """The stronger first."""
 NONCE_SECONDS = 300
 MAX_NONCES = 10_000
@@ -28,21 +28,39 @@ def parse(header: str) -> dict[str, str]:
     return {key.lower(): plain or re.sub(r"\\(.)", r"\1", text) for key, text, plain in found}
 
 
-def response_hash(values: dict[str, str], method: str, password: str) -> str:
-    def digest(*parts: str) -> str:
-        return HASHES[_algorithm(values)](":".join(parts).encode()).hexdigest()
+def stored_hash(user: str, realm: str, password: str, algorithm: str) -> str:
+    """What a server keeps in place of the password."""
+    return _hash(algorithm, user, realm, password)
 
-    secret = digest(values["username"], values["realm"], password)
+
+def proof(values: dict[str, str], secret: str, method: str, body: bytes = b"") -> str:
+    """The `response` of an answer, from a stored hash. Raises KeyError if a value is missing."""
+    name = algorithm_of(values)
+    if values.get("algorithm", "").lower().endswith("-sess"):
+        secret = _hash(name, secret, values["nonce"], values["cnonce"])
+    covered = [method, values["uri"]]
+    if values.get("qop") == "auth-int":
+        covered.append(hashlib.new(HASHES[name], body).hexdigest())
     counted = [values["nc"], values["cnonce"], values["qop"]] if "qop" in values else []
-    return digest(secret, values["nonce"], *counted, digest(method, values["uri"]))
+    return _hash(name, secret, values["nonce"], *counted, _hash(name, *covered))
 
 
-def _algorithm(values: dict[str, str]) -> str:
-    return values.get("algorithm", "MD5").upper()
+def response_hash(values: dict[str, str], method: str, password: str, body: bytes = b"") -> str:
+    secret = stored_hash(values["username"], values["realm"], password, algorithm_of(values))
+    return proof(values, secret, method, body)
 
 
-def _literal(text: str) -> str:
+def algorithm_of(values: dict[str, str]) -> str:
+    return values.get("algorithm", "MD5").upper().removesuffix("-SESS")
+
+
+def literal(text: str) -> str:
     return '"' + re.sub(r'(["\\])', r"\\\1", text) + '"'
+
+
+def _hash(algorithm: str, *parts: str) -> str:
+    data = ":".join(parts).encode(errors="surrogateescape")
+    return hashlib.new(HASHES[algorithm], data).hexdigest()
 
 
 @dataclass
@@ -57,13 +75,13 @@ class Credentials:
                 key: challenge[key] for key in ("realm", "nonce", "opaque") if key in challenge
             }
             values |= {"username": self.username, "uri": str(request.uri)}
-            plain = {"algorithm": _algorithm(challenge)}
+            plain = {"algorithm": algorithm_of(challenge)}
             if "qop" in challenge:
                 challenge["uses"] = f"{int(challenge.get('uses', '0'), 16) + 1:08x}"
                 values["cnonce"] = syntax.token()
                 plain |= {"qop": "auth", "nc": challenge["uses"]}
             values["response"] = response_hash(values | plain, request.method, self.password or "")
-            parts = [f"{key}={_literal(value)}" for key, value in values.items()]
+            parts = [f"{key}={literal(value)}" for key, value in values.items()]
             parts += [f"{key}={value}" for key, value in plain.items()]
             request.headers.set(header, f"Digest {', '.join(parts)}")
 
@@ -76,11 +94,11 @@ def challenges_in(response: Response) -> dict[str, dict[str, str]]:
             challenge
             for challenge in map(parse, response.headers.getlist(asked))
             if {"realm", "nonce"} <= challenge.keys()
-            and _algorithm(challenge) in HASHES
+            and algorithm_of(challenge) in HASHES
             and "auth" in challenge.get("qop", "auth").replace(" ", "").split(",")
         ]
         if usable:
-            best = min(usable, key=lambda challenge: list(HASHES).index(_algorithm(challenge)))
+            best = min(usable, key=lambda challenge: list(HASHES).index(algorithm_of(challenge)))
             found[answered] = best | {"uses": "0"}
     return found
 
