@@ -1,0 +1,179 @@
+"""A microphone's sound, made even and clear."""
+
+import cmath
+import math
+from collections import deque
+
+import numpy as np
+
+from ..audio.pcm import Audio
+from ..audio.resample import Samples
+from ..audio.speech import FRAME, Frame, SpeechDetector, Wave
+
+CUTOFF = 50.0
+TARGET = -22.0
+"""The level of speech, in dBFS. It leaves room for peaks."""
+TOLERANCE = 1.5
+MAX_GAIN = 36.0
+CEILING = 29000.0
+"""About -1 dBFS, since a codec overshoots a little."""
+
+_WINDOW = round(2.5 / FRAME)
+_LONG_PAUSE = round(1.5 / FRAME)
+_DOUBT = 14.0
+"""How many dB louder than its first frame a word may turn out to be."""
+_DOUBT_FRAMES = 5.0
+_RECOVERY = 10 ** (20 * FRAME / 20)
+"""After a peak, the gain returns at 20 dB a second."""
+
+
+class VoiceProcessor:
+    """`session.feed(voice.process(audio))`. Use one for each microphone or other source.
+
+    `agc` brings speech to one level without delaying it. `denoise` turns steady noise down by
+    12 dB, and delays by 7 ms. Either also takes out rumble and any DC offset.
+    """
+
+    def __init__(self, *, agc: bool = True, denoise: bool = False) -> None:
+        self._denoise = denoise
+        self._gain = _GainControl() if agc else None
+        self._stages: _Stages | None = None
+
+    def process(self, audio: Audio) -> Audio:
+        """Take the next piece, of any length and rate. `denoise` holds back part of a 10 ms."""
+        if not (self._gain or self._denoise) or not len(audio):
+            return audio
+        if self._stages is None or self._stages.rate != audio.rate:
+            self._stages = _Stages(audio.rate, self._gain, self._denoise)
+        stages, size = self._stages, self._stages.size
+        if len(audio) <= size:
+            return Audio(stages.run(audio.samples), audio.rate)
+        parts = [stages.run(audio.samples[at : at + size]) for at in range(0, len(audio), size)]
+        return Audio(np.concatenate(parts), audio.rate)
+
+    def restart(self) -> None:
+        """A new turn begins, perhaps by another talker: judge the level afresh."""
+        if self._gain:
+            self._gain.restart()
+
+
+class _Stages:
+    """What depends on the sample rate."""
+
+    def __init__(self, rate: int, gain: "_GainControl | None", denoise: bool) -> None:
+        self.rate, self.size = rate, round(rate * FRAME)
+        self._high_pass = _HighPass(rate, self.size)
+        self._denoiser = _Denoiser(rate) if denoise else None
+        self._gain = gain
+        self._detector = SpeechDetector(rate) if gain else None
+        self._limiter = _Limiter(rate)
+
+    def run(self, samples: Samples) -> Samples:
+        wave = self._high_pass.run(samples)
+        if self._denoiser:
+            wave = self._denoiser.run(wave)
+        if self._gain and self._detector:
+            for frame in self._detector.hear(wave):
+                self._gain.hear(frame)
+        return self._limiter.run(wave, self._gain.factor if self._gain else 1.0)
+
+
+class _HighPass:
+    """A second-order Butterworth filter. WebRTC's costs clean speech 0.2 PESQ, and 1 to 3 ms.
+
+    It is written as one complex pole, whose recursion is a cumulative sum that numpy can do.
+    """
+
+    def __init__(self, rate: int, size: int) -> None:
+        s = cmath.rect(math.tan(math.pi * CUTOFF / rate), 0.75 * math.pi)
+        pole = (1 + s) / (1 - s)
+        scale = abs(1 + pole) ** 2 / 4
+        residue = scale * (pole - 1) ** 2 / (pole * (pole - pole.conjugate()))
+        powers = pole ** np.arange(1, size + 1)
+        self._direct = scale / abs(pole) ** 2
+        self._undo, self._powers, self._out = 1 / powers, powers, 2 * residue * powers
+        self._at_rest = 1 / (1 - pole)
+        self._state: complex | None = None
+
+    def run(self, samples: Samples) -> Wave:
+        count = len(samples)
+        if self._state is None:
+            # As if the offset had always been there, or the first block would thump.
+            self._state = float(samples.mean()) * self._at_rest
+        sums = (samples * self._undo[:count]).cumsum()
+        sums += self._state
+        self._state = sums[-1] * self._powers[count - 1]
+        sums *= self._out[:count]
+        wave: Wave = (sums.real + self._direct * samples).astype(np.float32)
+        return wave
+
+
+class _Denoiser:
+    def __init__(self, rate: int) -> None:
+        from pywebrtc_audio import AudioProcessor
+
+        self._processor = AudioProcessor(min(max(rate, 8000), 384_000), noise_suppression=True)
+        self._size = min(max(rate, 8000), 384_000) // 100
+        self._held: Wave = np.zeros(0, np.float32)
+
+    def run(self, wave: Wave) -> Wave:
+        wave = np.concatenate([self._held, wave])
+        whole = len(wave) - len(wave) % self._size
+        self._held = wave[whole:]
+        cleaned: Wave = self._processor.process(wave[:whole] / 32768) if whole else wave[:0]
+        return cleaned * 32768
+
+
+class _GainControl:
+    """Moves the gain only as far as the speech heard so far proves that it must.
+
+    WebRTC's own takes seconds to settle, and costs clean speech 0.5 PESQ by never resting.
+    """
+
+    def __init__(self) -> None:
+        self.factor = 1.0
+        self._decibels = 0.0
+        self._powers: deque[float] = deque(maxlen=_WINDOW)
+        self._paused_for = 0
+
+    def restart(self) -> None:
+        self._powers.clear()
+
+    def hear(self, frame: Frame) -> None:
+        if not frame.is_speech:
+            self._paused_for += 1
+            if self._paused_for == _LONG_PAUSE:
+                self.restart()
+            return
+        self._paused_for = 0
+        self._powers.append(10 ** (frame.level / 10))
+        needed = TARGET - 10 * math.log10(sum(self._powers) / len(self._powers))
+        doubt = _DOUBT * math.exp(-len(self._powers) / _DOUBT_FRAMES)
+        goal = min(max(self._decibels, needed - TOLERANCE - doubt), needed + TOLERANCE, MAX_GAIN)
+        self._decibels += (goal - self._decibels) / 2
+        self.factor = 10 ** (self._decibels / 20)
+
+
+class _Limiter:
+    """Applies a gain smoothly, and less of it where a peak would clip."""
+
+    def __init__(self, rate: int) -> None:
+        self._size = rate * FRAME
+        self._applied: float | None = None
+        self._allowed = math.inf
+
+    def run(self, wave: Wave, gain: float) -> Samples:
+        if not len(wave):
+            return wave.astype(np.int16)
+        sizes = np.abs(wave)
+        peak = max(1.0, float(sizes.max()))
+        self._allowed = min(self._allowed * _RECOVERY ** (len(wave) / self._size), CEILING / peak)
+        before, after = self._applied or gain, min(gain, self._allowed)
+        self._applied = after
+        if abs(after - before) < after / 500 and before * peak <= CEILING:
+            return np.rint(wave * after).astype(np.int16)
+        # The block is our look ahead: be down by the first sample that would be too large.
+        steps = int((sizes * before > CEILING).argmax()) if before * peak > CEILING else len(wave)
+        gains = np.full(len(wave), after, np.float32)
+        gains[:steps] = np.linspace(before, after, steps, endpoint=False)
+        return np.rint(wave * gains).astype(np.int16)
