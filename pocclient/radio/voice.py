@@ -1,16 +1,15 @@
 """A microphone's sound, made even and clear."""
 
-import cmath
 import math
 from collections import deque
 
 import numpy as np
 
+from ..audio.highpass import HighPass
 from ..audio.pcm import Audio
 from ..audio.resample import Samples
 from ..audio.speech import FRAME, Frame, SpeechDetector, Wave
 
-CUTOFF = 50.0
 TARGET = -22.0
 """The level of speech, in dBFS. It leaves room for peaks."""
 TOLERANCE = 1.5
@@ -20,9 +19,9 @@ CEILING = 29000.0
 
 _WINDOW = round(2.5 / FRAME)
 _LONG_PAUSE = round(1.5 / FRAME)
-_DOUBT = 14.0
+_DOUBT = 10.0
 """How many dB louder than its first frame a word may turn out to be."""
-_DOUBT_FRAMES = 5.0
+_DOUBT_FRAMES = 1.5
 _RECOVERY = 10 ** (20 * FRAME / 20)
 """After a peak, the gain returns at 20 dB a second."""
 
@@ -62,50 +61,24 @@ class _Stages:
 
     def __init__(self, rate: int, gain: "_GainControl | None", denoise: bool) -> None:
         self.rate, self.size = rate, round(rate * FRAME)
-        self._high_pass = _HighPass(rate, self.size)
+        self._high_pass = HighPass(rate, self.size)
         self._denoiser = _Denoiser(rate) if denoise else None
         self._gain = gain
         self._detector = SpeechDetector(rate) if gain else None
         self._limiter = _Limiter(rate)
 
+    @property
+    def _factor(self) -> float:
+        return self._gain.factor if self._gain else 1.0
+
     def run(self, samples: Samples) -> Samples:
-        wave = self._high_pass.run(samples)
+        wave = self._high_pass.run(samples, self._factor)
         if self._denoiser:
             wave = self._denoiser.run(wave)
         if self._gain and self._detector:
             for frame in self._detector.hear(wave):
                 self._gain.hear(frame)
-        return self._limiter.run(wave, self._gain.factor if self._gain else 1.0)
-
-
-class _HighPass:
-    """A second-order Butterworth filter. WebRTC's costs clean speech 0.2 PESQ, and 1 to 3 ms.
-
-    It is written as one complex pole, whose recursion is a cumulative sum that numpy can do.
-    """
-
-    def __init__(self, rate: int, size: int) -> None:
-        s = cmath.rect(math.tan(math.pi * CUTOFF / rate), 0.75 * math.pi)
-        pole = (1 + s) / (1 - s)
-        scale = abs(1 + pole) ** 2 / 4
-        residue = scale * (pole - 1) ** 2 / (pole * (pole - pole.conjugate()))
-        powers = pole ** np.arange(1, size + 1)
-        self._direct = scale / abs(pole) ** 2
-        self._undo, self._powers, self._out = 1 / powers, powers, 2 * residue * powers
-        self._at_rest = 1 / (1 - pole)
-        self._state: complex | None = None
-
-    def run(self, samples: Samples) -> Wave:
-        count = len(samples)
-        if self._state is None:
-            # As if the offset had always been there, or the first block would thump.
-            self._state = float(samples.mean()) * self._at_rest
-        sums = (samples * self._undo[:count]).cumsum()
-        sums += self._state
-        self._state = sums[-1] * self._powers[count - 1]
-        sums *= self._out[:count]
-        wave: Wave = (sums.real + self._direct * samples).astype(np.float32)
-        return wave
+        return self._limiter.run(wave, self._factor)
 
 
 class _Denoiser:
@@ -149,8 +122,8 @@ class _GainControl:
         self._powers.append(10 ** (frame.level / 10))
         needed = TARGET - 10 * math.log10(sum(self._powers) / len(self._powers))
         doubt = _DOUBT * math.exp(-len(self._powers) / _DOUBT_FRAMES)
-        goal = min(max(self._decibels, needed - TOLERANCE - doubt), needed + TOLERANCE, MAX_GAIN)
-        self._decibels += (goal - self._decibels) / 2
+        least, most = needed - TOLERANCE - doubt, min(needed + TOLERANCE, MAX_GAIN)
+        self._decibels = min(max(self._decibels, least), most)
         self.factor = 10 ** (self._decibels / 20)
 
 
