@@ -6,10 +6,13 @@ from typing import Protocol, Self
 from .. import tbcp
 from ..errors import NetworkError
 from ..model import Agreement, Channel, FloorTerms, Talker
+from ..net import environment
+from ..net.alarm import Alarm
 from ..net.media import NegotiatedLink
 from ..rtp.srtp import MAX_SOURCES
 from .group import Group
 from .member import Member
+from .phone import Phone
 from .policy import Rights
 from .renumber import Renumberer
 
@@ -38,6 +41,9 @@ class MemberLeg(Leg):
         self._media = media
         self._closed = False
         self._renumberer = Renumberer()
+        self._loop = asyncio.get_running_loop()
+        self._phone: Phone | None = None
+        self._alarm = Alarm(self._on_alarm)
         media.link.on_datagram = self._on_datagram
 
     @classmethod
@@ -73,15 +79,19 @@ class MemberLeg(Leg):
         return self._media.negotiator.offer()
 
     def accept(self, answer: str) -> None:
-        self.member.agree(self._media.accept(answer))
-        self.move(self.group)
+        self._agree(self._media.accept(answer))
 
     def answer(self, offer: str) -> str:
         text, agreement = self._media.answer(offer)
-        self.member.agree(agreement)
-        self.move(self.group)
+        self._agree(agreement)
         asks, self.implicit_request = self.implicit_request and agreement.wants_floor, False
         return self._media.negotiator.grant() if asks and self._request_floor() else text
+
+    def take_info(self, body: bytes) -> None:
+        """Take the body of a SIP INFO that reports a key press. Only a plain phone's counts."""
+        if self._phone:
+            self._phone.take_info(body, self._loop.time())
+            self._alarm.set(self._phone.deadline)
 
     def move(self, group: Group) -> None:
         """Make the member one of `group`, and of no other."""
@@ -97,7 +107,43 @@ class MemberLeg(Leg):
     def close(self) -> None:
         self._closed = True
         self._leave()
+        self._phone = None
+        self._alarm.cancel()
         self.link.close()
+
+    def _agree(self, agreement: Agreement) -> None:
+        if (agreement.floor is None) != (self._phone is not None):
+            # It becomes a phone, or stops being one, and the group meets it anew.
+            self._leave()
+            self._phone = None if agreement.floor else self._new_phone(agreement)
+            self.member.ssrc = self._phone.ssrc if self._phone else None
+        if self._phone:
+            self._phone.agree(agreement)
+        self.member.agree(self._phone.agreement if self._phone else agreement)
+        self.move(self.group)
+
+    def _new_phone(self, agreement: Agreement) -> Phone:
+        world = environment.current.get()
+        return Phone(
+            agreement,
+            (world.new_ssrc(), world.new_ssrc()),
+            to_phone=self.link.send,
+            to_group=self._speak_for_phone,
+            ntp_time=world.ntp_clock(),
+            random=world.random,
+        )
+
+    def _speak_for_phone(self, channel: Channel, data: bytes) -> None:
+        if channel is Channel.TBCP:
+            # Later, since this may be the answer to a group that is in the middle of its work.
+            self._loop.call_soon(self._tell_group, data)
+        else:
+            self._tell_group(data)
+
+    def _on_alarm(self, now: float) -> None:
+        if self._phone:
+            self._phone.handle_timer(now)
+            self._alarm.set(self._phone.deadline)
 
     def _request_floor(self) -> bool:
         arbiter = self.group.core.arbiter
@@ -107,6 +153,10 @@ class MemberLeg(Leg):
         return arbiter.holds(self.member)
 
     def _send(self, channel: Channel, data: bytes) -> None:
+        if self._phone:
+            self._phone.from_group(channel, data, self._loop.time())
+            self._alarm.set(self._phone.deadline)
+            return
         if channel is Channel.RTP and self.link.encrypted:
             if len(self._renumberer) >= MAX_SOURCES:
                 # Keys cannot forget a source, so end the leg; a new one has new keys.
@@ -117,10 +167,19 @@ class MemberLeg(Leg):
         self.link.send(channel, data)
 
     def _leave(self) -> None:
+        if self._phone:
+            self._phone.unkey()
         with self.group.acting() as now:
             self.group.core.remove(self.member, now)
 
     def _on_datagram(self, datagram: bytes) -> None:
+        if self._phone:
+            self._phone.from_phone(datagram, self._loop.time())
+            self._alarm.set(self._phone.deadline)
+        else:
+            self._tell_group(datagram)
+
+    def _tell_group(self, datagram: bytes) -> None:
         if self.member in self.group.core.members:
             with self.group.acting() as now:
                 self.group.core.receive(self.member, datagram, now)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...errors import AudioError
+from ...errors import AudioError, ParseError
 from ...model import PayloadFormat
 from ..resample import Samples
 from . import amr_payload
@@ -151,6 +151,13 @@ class AmrDecoder(Decoder):
     def decode(self, payload: bytes) -> Samples:
         frames = amr_payload.unpack(payload, self._band.bits, self._aligned)
         return np.concatenate([self._decode_frame(frame) for frame in frames])
+
+    def without_start(self, payload: bytes, seconds: float) -> bytes:
+        framing = AmrFraming(self._band.bits, len(self._output), self._aligned)
+        try:
+            return framing.without_start(payload, round(seconds * self.rate))
+        except ParseError:
+            return payload
 
     def conceal(self, count: int) -> Samples:
         if not self._in_silence:

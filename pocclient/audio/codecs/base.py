@@ -42,6 +42,10 @@ class Decoder(ABC):
     def conceal(self, count: int) -> Samples:
         """Make up exactly `count` samples in place of audio that is missing."""
 
+    def without_start(self, payload: bytes, seconds: float) -> bytes:
+        """`payload` less the frames that it repeats from the `seconds` last heard; maybe empty."""
+        return payload
+
     def recover(self, following: bytes) -> Samples | None:
         """Rebuild the lost frame before `following` from its redundancy, if it has any."""
         return None
