@@ -59,6 +59,12 @@ class NegotiatedLink:
         )
         return cls(Link([media, control], follow=as_server), negotiator)
 
+    async def move(self, host: str) -> None:
+        """Open new ports on `host`, for the next offer to announce. The keys stay."""
+        media, control = await UdpSocket.bind_pair(host)
+        self.link.replace([media, control])
+        self.negotiator.move(host, media.address[1], control.address[1])
+
     def accept(self, answer: str) -> Agreement:
         return self._apply(self.negotiator.accept(answer))
 

@@ -6,8 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from ..errors import NegotiationError
 from ..model import MAX_PTIME, Address, Agreement, Channel, FloorTerms, PayloadFormat
-from ..tbcp import Priority
-from . import companions, sdp
+from . import companions, floor_section, sdp
 from .sdp import Section
 from .srtp import Key
 
@@ -55,6 +54,7 @@ class Negotiator:
 
     def __post_init__(self) -> None:
         self._version = 0
+        self._written: tuple[str, list[Section]] | None = None
         self.forget()
 
     def forget(self) -> None:
@@ -63,28 +63,40 @@ class Negotiator:
         self._secured = self.require_srtp
         """Once encrypted, a session stays so."""
 
+    def move(self, host: str, media_port: int, control_port: int) -> None:
+        """Let the next offer name these, and change nothing else."""
+        ports = {0: 0, self.media_port: media_port, self.control_port: control_port}
+        self._described = [replace(s, port=ports[s.port]) for s in self._described]
+        self.host, self.media_port, self.control_port = host, media_port, control_port
+
     def offer(self) -> str:
         """Our offer; once a session stands, what was last said, but neither held nor granted."""
         if self._described:
             # It is for the other end to say again that it holds the call (RFC 6337, 5.3).
             resumed = map(_resumed, self._described)
-            return self._write([_granting(section, self.asks_for_floor) for section in resumed])
+            return self._write(
+                [floor_section.granting(section, self.asks_for_floor) for section in resumed]
+            )
         protocol = "RTP/SAVP" if self.require_srtp else "RTP/AVP"
         key = Key() if self.require_srtp else None
         formats = [*self.formats, *companions.retransmission_formats(self.formats, self.rtx_types)]
         formats += () if self.require_floor else companions.OFFERED_KEYS
         audio = self._audio(protocol, formats, "sendrecv", self.ptime, key)
         audio.attributes += [("rtcp-mux", ""), ("rtcp-xr", "rcvr-rtt=all")]
-        floor = _granting(_floor_section(self.media_port, self.terms), self.asks_for_floor)
+        floor = floor_section.granting(
+            floor_section.describe(self.media_port, self.terms), self.asks_for_floor
+        )
         return self._write([audio, floor])
 
     def accept(self, answer: str) -> Outcome:
         if not self._described:
             raise NegotiationError("There is no offer to this answer. Call offer() first.")
         theirs = sdp.parse(answer)
-        floor = _find_floor(theirs)
+        floor = floor_section.find(theirs)
         outcome = self._settle(self._described, _audio_sections(theirs)[0], floor)
-        return replace(outcome, agreement=replace(outcome.agreement, granted=_grants(floor)))
+        return replace(
+            outcome, agreement=replace(outcome.agreement, granted=floor_section.grants(floor))
+        )
 
     def answer(self, offer: str) -> tuple[str, Outcome]:
         """Take one audio section: the first that works, and an encrypted one before others."""
@@ -99,21 +111,23 @@ class Negotiator:
 
     def grant(self) -> str:
         """The answer just made, but giving the other end the floor."""
-        return self._write([_granting(section, True) for section in self._described])
+        return self._write([floor_section.granting(section, True) for section in self._described])
 
     def _answer_with(self, audio: Section, theirs: list[Section]) -> tuple[str, Outcome]:
-        floor = _find_floor(theirs)
+        floor = floor_section.find(theirs)
         ours = []
         for section in theirs:
             if section is audio:
                 ours.append(self._answer_audio(audio, is_phone=floor is None))
             elif section is floor:
                 port = self.media_port if floor.port == audio.port else self.control_port
-                ours.append(_floor_section(port, _common_terms(self.terms, floor)))
+                ours.append(
+                    floor_section.describe(port, floor_section.common_terms(self.terms, floor))
+                )
             else:
                 ours.append(Section(section.media, 0, section.protocol, section.formats[:1]))
         outcome = self._settle(ours, audio, floor)
-        agreement = replace(outcome.agreement, wants_floor=_grants(floor))
+        agreement = replace(outcome.agreement, wants_floor=floor_section.grants(floor))
         return self._write(ours), replace(outcome, agreement=agreement)
 
     def _answer_audio(self, offered: Section, *, is_phone: bool) -> Section:
@@ -167,7 +181,7 @@ class Negotiator:
     def _settle(
         self, our_sections: list[Section], theirs: Section, their_floor: Section | None
     ) -> Outcome:
-        ours, our_floor = _audio_sections(our_sections)[0], _find_floor(our_sections)
+        ours, our_floor = _audio_sections(our_sections)[0], floor_section.find(our_sections)
         nowhere = theirs.host in ("0.0.0.0", "::")
         if (":" in theirs.host) != (":" in self.host) and not nowhere:
             raise NegotiationError(
@@ -181,7 +195,7 @@ class Negotiator:
         terms = None
         if our_floor and their_floor:
             routes[Channel.TBCP] = Route(our_floor.port, (their_floor.host, their_floor.port))
-            terms = _common_terms(self.terms, their_floor)
+            terms = floor_section.common_terms(self.terms, their_floor)
         elif self.require_floor:
             raise NegotiationError(
                 "The other end has no floor control (TBCP). Connect to a PoC server."
@@ -230,8 +244,8 @@ class Negotiator:
         return None
 
     def _write(self, sections: list[Section]) -> str:
-        self._version += sections != self._described
-        self._described = sections
+        self._version += (self.host, sections) != self._written
+        self._written, self._described = (self.host, sections), sections
         return sdp.write(self.host, self.session_id, self._version, sections)
 
 
@@ -241,46 +255,9 @@ def _audio_sections(sections: list[Section]) -> list[Section]:
     raise NegotiationError("The other end takes no RTP audio from us. Try another codec.")
 
 
-def _find_floor(sections: list[Section]) -> Section | None:
-    return next((section for section in sections if section.is_floor and section.port), None)
-
-
-def _floor_section(port: int, terms: FloorTerms) -> Section:
-    parameters = {
-        "queuing": int(terms.queuing),
-        "tb_priority": int(terms.max_priority),
-        "timestamp": int(terms.timestamps),
-        "tb_granted": 0,
-    }
-    fmtp = sdp.describe_parameters("TBCP", parameters)
-    return Section("application", port, "udp", ["TBCP"], attributes=[fmtp])
-
-
-def _grants(floor: Section | None) -> bool:
-    return floor is not None and floor.parameters("TBCP").get("tb_granted") == "1"
-
-
-def _granting(section: Section, granted: bool) -> Section:
-    if not (section.is_floor and section.port):
-        return section
-    parameters = section.parameters("TBCP") | {"tb_granted": str(int(granted))}
-    return replace(section, attributes=[sdp.describe_parameters("TBCP", parameters)])
-
-
 def _resumed(section: Section) -> Section:
     lines = [("sendrecv" if n in sdp.DIRECTIONS else n, value) for n, value in section.attributes]
     return replace(section, attributes=lines)
-
-
-def _common_terms(ours: FloorTerms, section: Section) -> FloorTerms:
-    theirs = section.parameters("TBCP")
-    levels = {str(priority.value): priority for priority in Priority}
-    ceiling = levels.get(theirs.get("tb_priority", ""), Priority.NORMAL)
-    return FloorTerms(
-        queuing=ours.queuing and theirs.get("queuing") == "1",
-        max_priority=min(ours.max_priority, ceiling),
-        timestamps=ours.timestamps and theirs.get("timestamp") == "1",
-    )
 
 
 def _names(formats: Sequence[PayloadFormat]) -> str:

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pocclient import Priority, Talker
+from pocclient import Audio, Priority, Talker
 from pocclient.audio import tones
 from pocclient.rtp import packets
 from pocclient.rtp.packets import RtpPacket, wrapped
@@ -89,15 +89,15 @@ async def test_other_keys_comfort_noise_and_a_new_ssrc_do_not_break_its_burst():
 async def test_a_refusal_is_heard_and_costs_none_of_the_talkers_words():
     async with group("ann") as (server, ann), phone_in(server) as phone:
         saying = asyncio.create_task(ann.say(tone(2, hertz=1500)))
-        await asyncio.sleep(0.51)
-        before = len(phone.heard)
+        await asyncio.sleep(0.5)
         await phone.press("*")
         await saying
         await asyncio.sleep(1)
         assert server.talker is None, "it was queued"
         assert_one_stream(phone.heard)
+        _, start, _ = [index for index, packet in enumerate(phone.heard) if packet.marker]
         audio = await phone.listen()
-        refusal = type(audio)(audio.samples[160 * before :], 8000)
+        refusal = Audio(audio.samples[160 * start :], 8000)
         assert starts_with(refusal, "denied")
         assert loud_seconds(audio) == pytest.approx(2 + 0.24, abs=0.03)
 

@@ -29,6 +29,7 @@ class Ear:
         self._waiting: deque[tuple[float, RtpPacket]] = deque()
         self._tone_ends_at = -NEVER
         self._delay = 0.0
+        self._format = agreement.sending[0]
         self.agree(agreement)
 
     @property
@@ -37,7 +38,7 @@ class Ear:
 
     def agree(self, agreement: Agreement) -> None:
         format = agreement.sending[0]
-        if self._waiting and (format != self._format or not agreement.heard):
+        if format != self._format or not agreement.heard:
             self._waiting.clear()
         self._format, self._listening = format, agreement.heard
         self._ptime = codecs.nearest_ptime(format.codec, agreement.ptime)
