@@ -6,8 +6,9 @@ from ...errors import AudioError, InvalidArgument
 from ...model import PayloadFormat
 from .amr import AMR, AMR_WB
 from .base import Codec
+from .g711 import PCMA, PCMU
+from .g722 import G722
 from .opus import OPUS
-from .telephony import G722, PCMA, PCMU
 
 CODECS = {codec.format.codec: codec for codec in (OPUS, AMR_WB, G722, AMR, PCMU, PCMA)}
 """In order of preference."""

@@ -144,13 +144,15 @@ class AmrDecoder(Decoder):
         self._band = band
         self._aligned = format.layout[1]
         self._engine = Instance(band.decoding)
+        self._input = ctypes.create_string_buffer(_LARGEST_FRAME)
         self._output = (ctypes.c_int16 * (band.rate // 50))()
         self._concealer = Concealer(band.rate)
         self._in_silence = False
 
     def decode(self, payload: bytes) -> Samples:
         frames = amr_payload.unpack(payload, self._band.bits, self._aligned)
-        return np.concatenate([self._decode_frame(frame) for frame in frames])
+        parts = [self._decode_frame(frame) for frame in frames]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def without_start(self, payload: bytes, seconds: float) -> bytes:
         framing = AmrFraming(self._band.bits, len(self._output), self._aligned)
@@ -172,8 +174,8 @@ class AmrDecoder(Decoder):
         return self._concealer.heard(self._run(frame))
 
     def _run(self, frame: Frame) -> Samples:
-        stored = bytes([frame.type << 3 | 4]) + frame.data
-        self._engine.run(ctypes.create_string_buffer(stored, _LARGEST_FRAME), self._output, 0)
+        self._input.raw = bytes([frame.type << 3 | 4]) + frame.data.ljust(_LARGEST_FRAME - 1, b"\0")
+        self._engine.run(self._input, self._output, 0)
         return np.frombuffer(bytes(self._output), np.int16)
 
 

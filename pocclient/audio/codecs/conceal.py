@@ -16,7 +16,8 @@ class Concealer:
 
     def __init__(self, rate: int) -> None:
         self._rate = rate
-        self._history = np.zeros(round(2 * LONGEST_PERIOD * rate), np.int16)
+        # As bytes, which are quicker to join, and this is done for every frame.
+        self._history = bytes(2 * round(2 * LONGEST_PERIOD * rate))
         self._period: Samples | None = None
         self._made = 0
 
@@ -28,7 +29,7 @@ class Concealer:
             samples = samples.copy()
             samples[:count] = ramp * samples[:count] + (1 - ramp) * self.conceal(count)
             self._period = None
-        self._history = np.concatenate([self._history, samples])[-len(self._history) :]
+        self._history = (self._history + samples.tobytes())[-len(self._history) :]
         return samples
 
     def conceal(self, count: int) -> Samples:
@@ -41,10 +42,11 @@ class Concealer:
         return made
 
     def _last_period(self) -> Samples:
-        history = self._history.astype(float)
+        samples = np.frombuffer(self._history, np.int16)
+        history = samples.astype(float)
         window = len(history) // 2
         match = np.correlate(history, history[-window:])
         energy = np.convolve(history**2, np.ones(window), "valid")
         by_lag = (match / np.sqrt(energy + 1))[::-1]
         shortest = round(SHORTEST_PERIOD * self._rate)
-        return self._history[-(shortest + int(by_lag[shortest:].argmax())) :]
+        return samples[-(shortest + int(by_lag[shortest:].argmax())) :]

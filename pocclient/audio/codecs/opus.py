@@ -3,10 +3,10 @@
 import ctypes
 import ctypes.util
 import functools
+import importlib.util
 from ctypes import c_char_p, c_int, c_void_p
 from pathlib import Path
 
-import av
 import numpy as np
 
 from ...errors import AudioError, ParseError
@@ -38,14 +38,30 @@ _SET_SIGNAL = 4024
 _RESET_STATE = 4028
 
 
+def _bundled() -> ctypes.CDLL | None:
+    """PyAV's copy, found without importing PyAV, which would load all of FFmpeg."""
+    spec = importlib.util.find_spec("av")
+    if spec is None or spec.origin is None:
+        return None
+    package = Path(spec.origin).parent
+    for path in (*package.parent.glob("av.libs/*opus*"), *package.glob(".dylibs/*opus*")):
+        try:
+            return ctypes.CDLL(str(path))
+        except OSError:
+            # It needs one of the libraries beside it, which PyAV knows how to load.
+            importlib.import_module("av")
+            return ctypes.CDLL(str(path))
+    return None
+
+
 @functools.cache
 def _library() -> ctypes.CDLL | None:
-    package = Path(av.__file__).parent
-    bundled = [*package.parent.glob("av.libs/*opus*"), *package.glob(".dylibs/*opus*")]
-    path = str(bundled[0]) if bundled else ctypes.util.find_library("opus")
-    if path is None:
-        return None
-    library = ctypes.CDLL(path)
+    library = _bundled()
+    if library is None:
+        path = ctypes.util.find_library("opus")
+        if path is None:
+            return None
+        library = ctypes.CDLL(path)
     library.opus_encoder_init.argtypes = [c_void_p, c_int, c_int, c_int]
     library.opus_encoder_ctl.argtypes = [c_void_p, c_int]
     library.opus_encode.argtypes = [c_void_p, c_char_p, c_int, c_void_p, c_int]
@@ -89,7 +105,7 @@ class OpusEncoder(Encoder):
         )
         if size < 0:
             raise AudioError(f"Opus cannot encode {len(samples)} samples (error {size}).")
-        return self._payload.raw[:size]
+        return ctypes.string_at(self._payload, size)
 
     def reset(self) -> None:
         self._opus.opus_encoder_ctl(self._state, _RESET_STATE)
