@@ -1,14 +1,17 @@
 """Host names, ports and routes."""
 
 import asyncio
+import contextlib
 import errno
 import ipaddress
 import os
 import re
 import socket
+from typing import Any
 
 from ..errors import InvalidArgument, NetworkError
 from ..model import Address
+from . import environment
 
 DEFAULT_PORT = 5004
 _TARGET = re.compile(r"(?:\[(?P<v6>[^\s\]]+)\]|(?P<host>[^\s:\[\]/@]+))(?::(?P<port>[0-9]{1,5}))?")
@@ -57,17 +60,30 @@ async def resolve(host: str) -> list[str]:
     return sorted(dict.fromkeys(str(info[4][0]) for info in found), key=lambda ip: ":" in ip)
 
 
+def family_of(ip: str) -> socket.AddressFamily:
+    return socket.AF_INET6 if ":" in ip else socket.AF_INET
+
+
+def with_scope(address: Address) -> tuple[Any, ...]:
+    """As sockets take it: the interface of fe80::1%eth0 is a field of its own."""
+    if "%" not in address[0]:
+        return address
+    return socket.getaddrinfo(*address, type=socket.SOCK_DGRAM, flags=socket.AI_NUMERICHOST)[0][4]
+
+
+def route_to(remote: Address) -> str:
+    """Our own address on the way to `remote`. Nothing is sent. Raises OSError if there is none."""
+    with contextlib.closing(environment.current.get().udp_socket(family_of(remote[0]))) as probe:
+        probe.connect(with_scope(remote))
+        return str(probe.getsockname()[0])
+
+
 async def local_host_towards(remote: Address) -> str:
-    """Our own address on the way to `remote`. Nothing is sent."""
+    """`route_to`, for a name too, and with an error that a user can read."""
     try:
-        transport, _ = await asyncio.get_running_loop().create_datagram_endpoint(
-            asyncio.DatagramProtocol, remote_addr=remote
-        )
+        return route_to(((await resolve(remote[0]))[0], remote[1]))
     except OSError as error:
         raise unreachable(remote, error) from None
-    host: str = transport.get_extra_info("sockname")[0]
-    transport.close()
-    return host
 
 
 def unreachable(remote: Address, error: OSError) -> NetworkError:

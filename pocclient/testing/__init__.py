@@ -8,7 +8,8 @@ def test_my_bot():
     Network(seed=1, loss=0.1, delay=0.05).run(scenario())
 """
 
+from .host import Host
 from .network import Network
 from .peer import ScriptedPeer
 
-__all__ = ["Network", "ScriptedPeer"]
+__all__ = ["Host", "Network", "ScriptedPeer"]

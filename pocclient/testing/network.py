@@ -1,28 +1,31 @@
-"""A simulated UDP network under the real client and server."""
+"""A simulated network under the real client and server."""
 
 import asyncio
 import contextvars
 import errno
+import functools
 import heapq
 import itertools
+import math
 import socket
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterable
 from dataclasses import dataclass, field
 from random import Random
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from ..capture import Datagram
 from ..model import Address
-from ..net import environment
+from ..net import addresses, environment
 from ..server import Server
+from ..session.inside import driver_of
 from ..session.session import Session
+from . import datagrams, host, streams
+from .host import Everywhere, Host, Ports
 from .loop import VirtualLoop
 
 T = TypeVar("T")
 
 _EPOCH = 1_800_000_000.0
-_PORTS = range(20_000, 65_536)
-_ANY_HOST = ("0.0.0.0", "::")
 
 
 @dataclass
@@ -34,7 +37,7 @@ class Network:
 
     seed: int = 0
     loss: float = 0.0
-    """The chance that a datagram is lost."""
+    """The chance that a datagram is lost. On a connection, loss is delay."""
     delay: float = 0.0
     """One way, in seconds."""
     jitter: float = 0.0
@@ -43,22 +46,35 @@ class Network:
     """The chance that a datagram arrives twice."""
     intercept: Callable[[Datagram], float | None] | None = None
     """Sees every datagram. May return extra delay in seconds; `math.inf` drops it."""
-    _cut_off: set[Address] = field(default_factory=set, init=False, repr=False)
-    _sockets: "dict[Address, _Socket]" = field(default_factory=dict, init=False, repr=False)
+    names: dict[str, list[str]] = field(default_factory=dict)
+    """The addresses of each host name. Only these names and localhost are known."""
+
+    def __post_init__(self) -> None:
+        self._cut_off: list[Session | Server | Host] = []
+        self._owners: dict[str, Host] = {}
+        self._ports = Ports()
+        self._everywhere = Everywhere((), None, self._owners, self._ports)
 
     def run(self, main: Coroutine[Any, Any, T], *, time_limit: float = 3600.0) -> T:
         """Run `main` to its end. Raises TimeoutError after `time_limit` virtual seconds."""
         self._random = Random(self.seed)
-        self._next_port = 0
+        self._ports.start_over()
         self._serial = itertools.count()
-        self._in_flight: list[tuple[float, int, Address, Address, bytes]] = []
+        self._in_flight: list[tuple[float, int, Address, Address, bytes | None]] = []
+        self._nowhere = contextvars.Context()
         loop = self._loop = _NetworkLoop(self)
         errors: list[BaseException] = []
         loop.set_exception_handler(
             lambda _, context: errors.append(context.get("exception") or Exception(context))
         )
         context = contextvars.copy_context()
-        world = environment.Environment(Random(f"hosts {self.seed}"), lambda: _EPOCH + loop.time())
+        world = environment.Environment(
+            Random(f"hosts {self.seed}"),
+            lambda: _EPOCH + loop.time(),
+            lambda family: cast(socket.socket, self._new_socket(family)),
+            nameservers=(),
+            keeps_state=False,
+        )
         context.run(environment.current.set, world)
         with asyncio.Runner(loop_factory=lambda: loop) as runner:
             result = runner.run(asyncio.wait_for(main, time_limit), context=context)
@@ -67,72 +83,85 @@ class Network:
             raise errors[0]
         return result
 
-    def partition(self, *parties: Session | Server) -> None:
-        """Cut these sessions or servers off from everybody, until `heal`."""
-        for party in parties:
-            sockets = (party._ports if isinstance(party, Server) else party._driver.link).sockets
-            self._cut_off.update(each.address for each in sockets)
+    def host(self, *addresses: str, nat: str | None = None) -> Host:
+        """A new machine with these addresses; with `nat`, behind a NAT at that address."""
+        return Host(addresses, nat, self._owners, self._ports)
+
+    def partition(self, *parties: Session | Server | Host) -> None:
+        """Cut these hosts, or the media of these sessions or servers, off until `heal`."""
+        self._cut_off += parties
 
     def heal(self) -> None:
         """End every partition."""
         self._cut_off.clear()
 
-    def _bind(self, host: str, port: int, protocol: Any, remote: Address | None) -> "_Socket":
-        for _ in _PORTS if port == 0 else ():
-            self._next_port += 1
-            if (host, port := _PORTS[self._next_port % len(_PORTS)]) not in self._sockets:
-                break
-        if (host, port) in self._sockets:
-            raise OSError(errno.EADDRINUSE, "Address already in use")
-        bound = self._sockets[host, port] = _Socket(self, (host, port), protocol, remote)
-        return bound
+    @property
+    def _here(self) -> Host:
+        return host.current.get(self._everywhere)
+
+    def _new_socket(self, family: socket.AddressFamily) -> datagrams.Socket:
+        return datagrams.Socket(family, self._here, self._send)
+
+    def _is_cut_off(self, address: Address) -> bool:
+        owner = self._owners.get(address[0], self._everywhere)
+        address = owner._inside.get(address, address)
+        return any(
+            party is owner if isinstance(party, Host) else address in _addresses_of(party)
+            for party in self._cut_off
+        )
+
+    def _transit(self, source: Address, destination: Address) -> float | None:
+        """How long a packet takes, or None if it is lost."""
+        if self._cut_off and (self._is_cut_off(source) or self._is_cut_off(destination)):
+            return None
+        if self.loss and self._random.random() < self.loss:
+            return None
+        return self.delay + self.jitter * self._random.random()
+
+    def _cross(self, source: Address, to: Address) -> tuple[Host, Address, float] | None:
+        owner = self._owners.get(to[0], self._everywhere)
+        delay = self._transit(source, to)
+        asked = owner._arriving(to, source, self._loop.time())
+        return None if delay is None or asked is None else (owner, asked, delay)
 
     def _send(self, source: Address, destination: Address, data: bytes) -> None:
-        now, random = self._loop.time(), self._random
+        now = self._loop.time()
         extra = self.intercept(Datagram(now, source, destination, data)) if self.intercept else 0
-        if extra == float("inf") or source in self._cut_off or destination in self._cut_off:
-            return
-        for _ in range(2 if self.duplication and random.random() < self.duplication else 1):
-            if not self.loss or random.random() >= self.loss:
-                arrival = now + self.delay + self.jitter * random.random() + (extra or 0)
-                flight = (arrival, next(self._serial), source, destination, data)
-                heapq.heappush(self._in_flight, flight)
-                self._loop.call_at(arrival, self._deliver)
+        if extra != math.inf:
+            self._launch(source, destination, data, now + (extra or 0))
+            if self.duplication and self._random.random() < self.duplication:
+                self._launch(source, destination, data, now + (extra or 0))
+
+    def _launch(self, source: Address, to: Address, data: bytes | None, start: float) -> None:
+        """No data stands for ICMP's "port unreachable"."""
+        delay = self._transit(source, to)
+        if delay is not None:
+            heapq.heappush(self._in_flight, (start + delay, next(self._serial), source, to, data))
+            self._loop.call_at(start + delay, self._deliver, context=self._nowhere)
 
     def _deliver(self) -> None:
         # From our own heap: asyncio's keeps no order among timers that are due together.
-        _, _, source, destination, data = heapq.heappop(self._in_flight)
-        for host in (destination[0], *_ANY_HOST):
-            receiver = self._sockets.get((host, destination[1]))
-            if receiver and receiver.remote in (None, source):
-                receiver.protocol.datagram_received(data, source)
-                return
+        now, _, source, destination, data = heapq.heappop(self._in_flight)
+        owner = self._owners.get(destination[0], self._everywhere)
+        asked = owner._arriving(destination, source, now)
+        if asked is None:
+            return
+        receiver = owner._bound_to("udp", asked)
+        if data is None:
+            if receiver and receiver.remote == source:
+                receiver.arrive(host.os_error(errno.ECONNREFUSED))
+        elif receiver is None:
+            self._launch(destination, source, None, now)
+        elif receiver.remote in (None, source):
+            receiver.arrive((data, source, asked))
 
 
-class _Socket(asyncio.DatagramTransport):
-    def __init__(
-        self, network: Network, address: Address, protocol: Any, remote: Address | None
-    ) -> None:
-        super().__init__({"sockname": address})
-        self.protocol, self.remote = protocol, remote
-        self._network, self._address = network, address
-
-    def sendto(self, data: Any, addr: Any = None) -> None:
-        host, port = self._address
-        destination: Any = addr or self.remote
-        if not self.is_closing():
-            source = (destination[0] if host in _ANY_HOST else host, port)
-            self._network._send(source, destination, bytes(data))
-
-    def is_closing(self) -> bool:
-        return self._network._sockets.get(self._address) is not self
-
-    def close(self) -> None:
-        if not self.is_closing():
-            del self._network._sockets[self._address]
-            self._network._loop.call_soon(self.protocol.connection_lost, None)
-
-    abort = close
+def _addresses_of(party: Session | Server) -> Iterable[Address]:
+    if isinstance(party, Session):
+        return [each.address for each in driver_of(party).link.sockets]
+    ip, port = addresses.parse_target(party.address)
+    standby = addresses.parse_target(party.standby_address or party.address)
+    return [(ip, port), (ip, party.control_port or port), standby]
 
 
 class _NetworkLoop(VirtualLoop):
@@ -140,22 +169,75 @@ class _NetworkLoop(VirtualLoop):
         super().__init__()
         self._network = network
 
+    def call_at(self, when: float, callback: Any, *args: Any, context: Any = None) -> Any:
+        machine = host.current.get(None) if context is None else context.get(host.current)
+        if machine is None:
+            return super().call_at(when, callback, *args, context=context)
+        own = contextvars.copy_context() if context is None else context
+
+        def unless_cancelled() -> None:
+            if not handle.cancelled():
+                own.run(callback, *args)
+
+        nowhere = self._network._nowhere
+        handle = super().call_at(when, machine._run, unless_cancelled, context=nowhere)
+        return handle
+
+    def add_reader(self, fd: Any, callback: Any, *args: Any) -> None:
+        if isinstance(fd, datagrams.Socket):
+            fd.watch(functools.partial(callback, *args))
+        else:
+            super().add_reader(fd, callback, *args)
+
+    def remove_reader(self, fd: Any) -> bool:
+        if not isinstance(fd, datagrams.Socket):
+            return super().remove_reader(fd)
+        fd.watch(None)
+        return True
+
+    async def getaddrinfo(self, host: Any, port: Any, **options: Any) -> Any:
+        names = {"localhost": ["127.0.0.1"]} | self._network.names
+        found = [host] if addresses.is_numeric(host) else names.get(host.lower().rstrip("."))
+        if not found:
+            raise socket.gaierror(socket.EAI_NONAME, "The name is not in Network.names")
+        kind = options.get("type") or socket.SOCK_DGRAM
+        return [(addresses.family_of(ip), kind, 0, "", (ip, port)) for ip in found]
+
     async def create_datagram_endpoint(
         self, protocol_factory: Any, local_addr: Any = None, remote_addr: Any = None, **_: Any
     ) -> Any:
-        host, port = local_addr or (remote_addr[0], 0)
+        local = local_addr and await self._look_up(*local_addr)
+        remote = remote_addr and await self._look_up(*remote_addr)
+        raw = self._network._new_socket(addresses.family_of((local or remote)[0]))
+        if local:
+            raw.bind(local)
+        if remote:
+            raw.connect(remote)
         protocol = protocol_factory()
-        transport = self._network._bind(host, port, protocol, remote_addr)
+        transport = datagrams.Transport(raw, protocol)
         protocol.connection_made(transport)
         return transport, protocol
 
-    async def getaddrinfo(self, host: Any, port: Any, **_: Any) -> Any:
-        if host != "localhost":
-            raise socket.gaierror(socket.EAI_NONAME, "Only localhost is known in a simulation")
-        return [(socket.AF_INET, socket.SOCK_DGRAM, 0, "", ("127.0.0.1", port))]
+    async def create_connection(
+        self, protocol_factory: Any, host: Any = None, port: Any = None, **options: Any
+    ) -> Any:
+        _refuse_tls(options)
+        network, remote = self._network, await self._look_up(host, port)
+        stream = await streams.connect(network, network._here, options.get("local_addr"), remote)
+        stream.start(protocol_factory())
+        return stream, stream.get_protocol()
 
-    async def create_connection(self, *arguments: Any, **options: Any) -> Any:
-        raise OSError(errno.EPROTONOSUPPORT, "The simulated network has only UDP")
+    async def create_server(
+        self, protocol_factory: Any, host: Any = None, port: Any = None, **options: Any
+    ) -> Any:
+        _refuse_tls(options)
+        local = await self._look_up(host or "0.0.0.0", port or 0)
+        return streams.Listener(self._network._here, local, protocol_factory)
 
-    async def create_server(self, *arguments: Any, **options: Any) -> Any:
-        raise OSError(errno.EPROTONOSUPPORT, "The simulated network has only UDP")
+    async def _look_up(self, name: str, port: int) -> Address:
+        return (await self.getaddrinfo(name, port))[0][4][0], port
+
+
+def _refuse_tls(options: dict[str, Any]) -> None:
+    if options.get("ssl"):
+        raise OSError(errno.EPROTONOSUPPORT, "The simulated network has no TLS")

@@ -221,7 +221,7 @@ async def test_1000_reconnects_leak_nothing(net):
                 net.heal()
                 await next_event(a, events.Joined)
         assert live_objects() - warm < 500
-        assert len(net._sockets) == 3
+        assert len(net._everywhere._bound) == 3
 
 
 async def test_closing_ends_every_wait():
