@@ -4,7 +4,7 @@ import importlib.util
 
 from ..errors import PocError
 
-if importlib.util.find_spec("sipmessage") is None:
+if not all(map(importlib.util.find_spec, ("defusedxml", "dns"))):
     raise PocError('SIP is not installed. In the source folder, run: pip install ".[sip]"')
 
 from .server.directory import Directory, Group, User

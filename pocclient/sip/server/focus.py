@@ -5,8 +5,6 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from sipmessage import URI
-
 from ...errors import CallRejected, PocError
 from ...model import Call, Talker
 from ...net import addresses, environment
@@ -14,8 +12,10 @@ from ...server import Policy, Rights
 from ...server.group import Group
 from ...server.leg import MemberLeg
 from ...tbcp import AckReason, Priority
+from ..poc.names import ACCEPT_CONTACT, FACTORY, FEATURE_TAG
 from ..stack import agent, syntax
 from ..stack.agent import Agent
+from ..stack.fields import URI
 from ..stack.syntax import Refusal
 from ..stack.transport import Flow
 from .directory import Directory
@@ -115,8 +115,8 @@ class Focus:
 
     def contact(self, flow: Flow, room: Room | None) -> str:
         if room is None:
-            return agent.contact(flow, syntax.FACTORY)
-        return agent.contact(flow, room.name, f";session={room.kind}") + ";isfocus"
+            return agent.contact(flow, FACTORY) + f";{FEATURE_TAG}"
+        return agent.contact(flow, room.name, f";session={room.kind}") + f";{FEATURE_TAG};isfocus"
 
     def enter(self, seat: Seat, room: Room) -> None:
         """Keep a place in `room` for a roaming seat, until `connect` or `send_away`."""
@@ -245,6 +245,7 @@ class Focus:
             ("From", syntax.name_address(room.uri, call.group_name) if room.is_group else inviter),
             ("To", syntax.name_address(party.talker.uri or "")),
             ("Referred-By", inviter),
+            ACCEPT_CONTACT,
             ("Contact", self.contact(flow, room)),
         ]
         try:

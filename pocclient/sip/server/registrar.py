@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass
 
-from sipmessage import URI
-
 from ..stack import syntax
+from ..stack.fields import URI
 from ..stack.syntax import Refusal
 from ..stack.transactions import ServerTransaction
 from ..stack.transport import Flow

@@ -9,7 +9,7 @@ from ...server import Rights
 from ...server.group import Group
 from ...server.leg import MemberLeg
 from ...tbcp import AckReason
-from ..client.incoming import SESSION_TYPES
+from ..poc.names import SESSION_TYPES
 from ..stack.dialog import Dialog
 from . import directory
 from .registrar import Binding

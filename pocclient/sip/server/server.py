@@ -7,17 +7,19 @@ import ssl
 from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass, replace
 
-from sipmessage import URI, Address, Request
-
 from ...errors import InvalidArgument, PocError
 from ...model import Talker
 from ...net import addresses
 from ...server import Policy
-from ..stack import bodies, digest, syntax
+from ..poc.names import FACTORY, is_poc
+from ..stack import bodies, syntax
 from ..stack.agent import Agent
 from ..stack.dialog import ALLOW, negotiate
-from ..stack.syntax import FACTORY, Refusal
+from ..stack.fields import URI, Address
+from ..stack.message import Request
+from ..stack.syntax import Refusal
 from ..stack.transactions import ServerTransaction
+from ..stack.verifier import Verifier
 from .directory import Directory
 from .focus import Focus
 from .registrar import Binding
@@ -39,15 +41,14 @@ class Switchboard:
         self._now = asyncio.get_running_loop().time
         self._verifier = None
         if directory:
-            passwords = {name: user.password for name, user in directory.users.items()}
-            self._verifier = digest.Verifier(directory.realm, passwords.get)
+            self._verifier = Verifier(directory.realm, directory.secret)
 
     def _on_request(self, transaction: ServerTransaction) -> None:
         request = transaction.request
         if request.method not in ("INVITE", "REGISTER"):
             code = 481 if request.method in ALLOW else 405
             raise Refusal(code, headers=[("Allow", f"{ALLOW}, REGISTER")])
-        party = self._identify(request)
+        party = self._identify(request, transaction.flow.remote[0])
         if request.method == "INVITE":
             self.agent.handle(transaction, self._on_invite(party, transaction))
         elif request.to_address.uri.user != party.user:
@@ -55,9 +56,10 @@ class Switchboard:
         else:
             self.focus.registrar.register(party.user, transaction, self._now())
 
-    def _identify(self, request: Request) -> Party:
+    def _identify(self, request: Request, source: str) -> Party:
         if self._verifier:
-            party = self.focus.party(self._verifier.identify(request, self._now()))
+            offered = ("MD5", "SHA-256") if is_poc(request) else ("MD5",)
+            party = self.focus.party(self._verifier.identify(request, source, self._now(), offered))
         else:
             claimed = request.from_address
             if not claimed.uri.host:

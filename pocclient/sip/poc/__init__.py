@@ -1,0 +1,1 @@
+"""What PoC adds to SIP, for client and server alike: its names, headers and XML documents."""
