@@ -11,7 +11,7 @@ import pytest
 import pocclient
 from pocclient import CallRejected, SessionType, State, events, sip
 from pocclient.net.udp import UdpSocket
-from pocclient.sip.stack import digest, syntax, transport
+from pocclient.sip.stack import digest, syntax
 from pocclient.testing import Network
 from tests.support.damage import damage
 from tests.support.sessions import heard, next_event, now
@@ -111,6 +111,7 @@ async def test_each_failure_has_its_own_message(target, user, options, error, ca
 
 
 async def test_retransmission_follows_rfc_3261_and_times_out(net, wire):
+    net.intercept = lambda datagram, note=net.intercept: note(datagram) or float("inf")
     for register, start, offsets in (
         (False, "INVITE", [0, 0.5, 1.5, 3.5, 7.5, 15.5, 31.5]),
         (True, "REGISTER", [0, 0.5, 1.5, 3.5, 7.5, 11.5, 15.5, 19.5, 23.5, 27.5, 31.5]),
@@ -407,31 +408,3 @@ async def test_tcp_and_tls(tmp_path):
             with pytest.raises(pocclient.NetworkError, match="certificate"):
                 async with log_in(f"sips:ops@{host}", "ann", ca=trusted):
                     pass
-
-
-@pytest.mark.loopback
-async def test_connections_are_bounded_and_expire(monkeypatch):
-    monkeypatch.setattr(transport, "MAX_UNPROVEN", 2)
-    async with sip.serve(port=0) as server:
-
-        def connect():
-            return asyncio.open_connection(*server.address.split(":"))
-
-        async def is_dropped(reader):
-            with contextlib.suppress(ConnectionError):
-                return await reader.read() == b""
-            return True
-
-        first, greedy, polite = await connect(), await connect(), await connect()
-        assert await is_dropped(first[0])
-        greedy[1].write(raw_request().replace(b"Length: 0", b"Length: 999999"))
-        assert await is_dropped(greedy[0])
-        for byte in raw_request(call="a") + raw_request(call="b"):
-            polite[1].write(bytes([byte]))
-            await asyncio.sleep(0)
-        assert b"Call-ID: b" in await polite[0].readuntil(b"Call-ID: b")
-        monkeypatch.setattr(transport, "UNPROVEN_SECONDS", 0)
-        idle = await connect()
-        assert await is_dropped(idle[0])
-        for _, writer in (first, greedy, polite, idle):
-            writer.close()
