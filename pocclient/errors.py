@@ -21,6 +21,10 @@ class NetworkError(PocError):
     """The server cannot be reached, or a port cannot be opened. Trying again may help."""
 
 
+class UntrustedServer(NetworkError):
+    """The server's certificate is not one that we trust. Trying again will not help."""
+
+
 class AuthenticationError(PocError):
     """The password is missing or wrong."""
 
@@ -72,13 +76,19 @@ class FloorDenied(FloorError):
 
 
 class FloorRevoked(FloorError):
-    """The floor was lost after `sent` seconds of audio had gone out."""
+    """The floor was lost. `sent` is where in the source to resume, in seconds.
 
-    def __init__(self, reason: RevokeReason, sent: float, retry_after: float = 0.0) -> None:
-        super().__init__(reason, sent, retry_after)
+    `undelivered` seconds of what had gone out never reached the server, as far as we know.
+    """
+
+    def __init__(
+        self, reason: RevokeReason, sent: float, retry_after: float = 0.0, undelivered: float = 0.0
+    ) -> None:
+        super().__init__(reason, sent, retry_after, undelivered)
         self.reason = reason
         self.sent = sent
         self.retry_after = retry_after
+        self.undelivered = undelivered
 
     def __str__(self) -> str:
         return (
@@ -88,11 +98,12 @@ class FloorRevoked(FloorError):
 
 
 class ServerLost(NetworkError, FloorRevoked):
-    """The server was lost in the middle of a turn, after `sent` seconds of audio had reached it."""
+    """The network failed in the middle of a turn, and the server lacks some of the audio."""
 
     def __str__(self) -> str:
+        missing = f", and has not confirmed {self.undelivered:.1f} s" if self.undelivered else ""
         return (
-            f"The server was lost after {self.sent:.1f} s of audio were sent. "
+            f"The server was lost after {self.sent:.1f} s of audio were sent{missing}. "
             "Check the network, and say the rest again."
         )
 
