@@ -1,22 +1,22 @@
 """Audio that knows its rate, and converts itself."""
 
 import contextlib
-import os
+import math
 from collections.abc import AsyncGenerator, Iterable
-from typing import Any, BinaryIO, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InvalidArgument
-from . import files
+from . import files, saving, streams
+from .encodings import MAX_RATE, MIN_RATE, Layout, SampleFormat, check_rate, to_int16
+from .inputs import Bytes, File
 from .resample import Resampler, Samples
-from .worker import Worker
 
-SampleFormat = Literal["u8", "s16", "s24", "s32", "f32", "f64"]
-_DTYPES = {"u8": "u1", "s16": "<i2", "s24": "V3", "s32": "<i4", "f32": "<f4", "f64": "<f8"}
 _INT16 = np.dtype(np.int16)
 MAX_CHANNELS = 8
+"""In an array, where more would leave it unclear which way time runs."""
 
 
 class Audio:
@@ -29,49 +29,37 @@ class Audio:
     __slots__ = ("rate", "samples")
 
     def __init__(self, samples: ArrayLike, rate: int) -> None:
-        if not isinstance(rate, int | float | np.number) or not 1000 <= rate <= 768_000:
-            raise InvalidArgument(f"A rate of {rate!r} cannot be right; give 1000 to 768000 Hz.")
-        array = np.asarray(samples)
+        is_usual = type(rate) is int and MIN_RATE <= rate <= MAX_RATE
+        self.rate = rate if is_usual else check_rate(rate)
+        array = samples if type(samples) is np.ndarray else np.asarray(samples)
         is_ready = array.dtype is _INT16 and array.ndim == 1
         self.samples: Samples = array if is_ready else _to_mono_int16(array)
-        self.rate = int(rate)
 
     @classmethod
     def from_bytes(
         cls, data: bytes, rate: int, *, channels: int = 1, format: SampleFormat = "s16"
     ) -> Self:
         """Read raw little-endian samples with interleaved channels."""
-        if format not in _DTYPES or not 1 <= channels <= MAX_CHANNELS:
-            raise InvalidArgument(
-                f"Cannot read {channels} channels of {format!r}; "
-                f"give 1 to {MAX_CHANNELS} channels of {', '.join(_DTYPES)}."
-            )
-        dtype = np.dtype(_DTYPES[format])
-        if len(data) % (dtype.itemsize * channels):
+        layout = Layout(format, rate, channels)
+        if len(data) % layout.frame_size:
             raise InvalidArgument(
                 f"{len(data)} bytes are not whole {channels}-channel {format} samples; "
-                "check the format, and cut chunks between samples."
+                "check the format, or use RawFormat for chunks that are cut anywhere."
             )
-        if format == "s24":
-            samples = np.frombuffer(data, "u1").reshape(-1, 3)[:, 1:].copy().view("<i2")
-        else:
-            samples = np.frombuffer(data, dtype)
-        return cls(_mix(_to_int16(samples).reshape(-1, channels)), rate)
+        return cls(_mix(layout.decode(data).reshape(-1, channels)), rate)
 
     @classmethod
-    def from_file(cls, file: str | os.PathLike[str] | BinaryIO) -> Self:
-        """Read a whole file in any format that PyAV knows."""
+    def from_file(cls, file: Bytes) -> Self:
+        """Read a whole file, or its bytes, in any format that PyAV knows."""
         with files.Reader(file) as reader:
             return cls(np.concatenate(list(reader)), reader.rate)
 
     @classmethod
-    async def stream(cls, file: str | os.PathLike[str] | BinaryIO) -> AsyncGenerator[Self, None]:
-        """Read a file or pipe of any length in short pieces, without blocking the event loop."""
-        opened = contextlib.ExitStack()
-        async with Worker(cleanup=opened.close) as worker:
-            reader = await worker.run(lambda: opened.enter_context(files.Reader(file)))
-            while (samples := await worker.run(reader.read)) is not None:
-                yield cls(samples, reader.rate)
+    async def stream(cls, file: streams.ByteSource) -> AsyncGenerator[Self, None]:
+        """Read a file, a pipe or chunks of bytes as they come, without blocking the event loop."""
+        async with contextlib.aclosing(streams.decode(file)) as pieces:
+            async for samples, rate in pieces:
+                yield cls(samples, rate)
 
     @classmethod
     def join(cls, parts: Iterable["Audio"]) -> Self:
@@ -91,13 +79,23 @@ class Audio:
         """The same sound at another rate."""
         if rate == self.rate:
             return self
-        resampler = Resampler(Audio(self.samples[:0], rate).rate)
+        resampler = Resampler(check_rate(rate))
         body = resampler.convert(self.samples, self.rate)
         return Audio(np.concatenate([body, resampler.flush()]), rate)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a file in the format that its extension names, such as .wav, .flac or .mp3."""
-        files.write(path, self.samples, self.rate)
+    def save(self, path: File, *, format: str | None = None) -> None:
+        """Write to a path or a binary file, in `format`, such as "wav", "flac" or "mp3".
+
+        Without one, the name's extension decides. A file that has no name gets WAV.
+        """
+        saving.write(path, self.samples, self.rate, format)
+
+    def __getitem__(self, seconds: "slice[float | None, float | None, None]") -> "Audio":
+        """`audio[1.5:3.0]` is that part, in seconds. Negative times count from the end."""
+        if not isinstance(seconds, slice) or seconds.step is not None:
+            raise TypeError("Slice audio by seconds, as in audio[1.5:3.0], or index its `samples`.")
+        start, stop = self._position(seconds.start), self._position(seconds.stop)
+        return Audio(self.samples[start:stop], self.rate)
 
     def __len__(self) -> int:
         return len(self.samples)
@@ -111,10 +109,18 @@ class Audio:
     def __repr__(self) -> str:
         return f"<Audio {self.duration:.3f} s at {self.rate} Hz>"
 
+    def _position(self, seconds: float | None) -> int | None:
+        if seconds is None:
+            return None
+        if math.isnan(seconds):
+            raise InvalidArgument("Cannot slice audio at NaN. Give a time in seconds.")
+        from_start = seconds if seconds >= 0 else self.duration + seconds
+        return round(min(max(from_start, 0), self.duration) * self.rate)
+
 
 def _to_mono_int16(array: NDArray[Any]) -> Samples:
     if array.ndim == 1:
-        return _to_int16(array)
+        return to_int16(array)
     if array.ndim != 2 or min(array.shape) > MAX_CHANNELS:
         raise InvalidArgument(
             f"An array of shape {array.shape} is not audio; give (samples,) or (samples, channels),"
@@ -122,27 +128,9 @@ def _to_mono_int16(array: NDArray[Any]) -> Samples:
         )
     if not array.size:
         return np.zeros(0, np.int16)
-    return _mix(_to_int16(array if array.shape[0] >= array.shape[1] else array.T))
+    return _mix(to_int16(array if array.shape[0] >= array.shape[1] else array.T))
 
 
 def _mix(frames: Samples) -> Samples:
     mono: Samples = frames.mean(axis=1).round().astype(np.int16)
     return mono
-
-
-def _to_int16(array: NDArray[Any]) -> Samples:
-    match array.dtype.kind, array.dtype.itemsize:
-        case "i", 2:
-            converted = array
-        case "f", _:
-            converted = (np.nan_to_num(array.astype(float)).clip(-1, 32767 / 32768) * 32768).round()
-        case "i", 4:
-            converted = array >> 16
-        case "u", 1:
-            converted = (array.astype(np.int16) - 128) << 8
-        case _:
-            raise InvalidArgument(
-                f"The full scale of {array.dtype} samples is unclear; "
-                "convert them to int16, or to floats from -1 to 1."
-            )
-    return converted.astype(np.int16, copy=False)

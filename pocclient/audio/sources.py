@@ -4,19 +4,27 @@ import asyncio
 import contextlib
 import os
 from collections.abc import AsyncGenerator, AsyncIterable, Iterable
-from typing import BinaryIO, cast
+from typing import Protocol, cast, runtime_checkable
 
-import av
 import numpy as np
-from aiortc.mediastreams import MediaStreamError, MediaStreamTrack
 
 from ..errors import AudioError, InvalidArgument
+from .inputs import File
 from .pcm import Audio
 from .resample import Resampler
 from .worker import Worker
 
-File = str | os.PathLike[str] | BinaryIO
-Source = Audio | File | AsyncIterable[Audio] | Iterable[Audio] | MediaStreamTrack
+
+@runtime_checkable
+class Track(Protocol):
+    """An aiortc MediaStreamTrack, known by its shape so that aiortc need not be loaded."""
+
+    kind: str
+
+    async def recv(self) -> object: ...
+
+
+Source = Audio | File | AsyncIterable[Audio] | Iterable[Audio] | Track
 
 
 async def stream(source: Source) -> AsyncGenerator[Audio, None]:
@@ -32,7 +40,7 @@ async def stream(source: Source) -> AsyncGenerator[Audio, None]:
 def _pieces(source: Source) -> AsyncGenerator[Audio, None]:
     if isinstance(source, Audio):
         return _from_async(_once(source))
-    if isinstance(source, MediaStreamTrack):
+    if isinstance(source, Track):
         return _from_track(source)
     if isinstance(source, AsyncIterable):
         return _from_async(source)
@@ -46,7 +54,8 @@ def _pieces(source: Source) -> AsyncGenerator[Audio, None]:
 def _not_audio(value: object) -> InvalidArgument:
     return InvalidArgument(
         f"Cannot say a {type(value).__name__}: its rate and format are unknown. "
-        "Use Audio(array, rate) or Audio.from_bytes(data, rate)."
+        "Use Audio(array, rate), Audio.from_bytes(data, rate), RawFormat(...).decode(chunks), "
+        "or Audio.stream(chunks) for the bytes of a file."
     )
 
 
@@ -68,7 +77,10 @@ async def _from_iterable(source: Iterable[Audio]) -> AsyncGenerator[Audio, None]
             yield piece
 
 
-async def _from_track(track: MediaStreamTrack) -> AsyncGenerator[Audio, None]:
+async def _from_track(track: Track) -> AsyncGenerator[Audio, None]:
+    import av
+    from aiortc.mediastreams import MediaStreamError
+
     resampler = None
     with contextlib.suppress(MediaStreamError):
         while True:

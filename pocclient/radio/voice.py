@@ -93,8 +93,8 @@ class _Denoiser:
         wave = np.concatenate([self._held, wave])
         whole = len(wave) - len(wave) % self._size
         self._held = wave[whole:]
-        cleaned: Wave = self._processor.process(wave[:whole] / 32768) if whole else wave[:0]
-        return cleaned * 32768
+        scaled: Wave = wave[:whole] / np.float32(32768)
+        return self._processor.process(scaled) * np.float32(32768) if whole else scaled
 
 
 class _GainControl:
@@ -149,4 +149,4 @@ class _Limiter:
         steps = int((sizes * before > CEILING).argmax()) if before * peak > CEILING else len(wave)
         gains = np.full(len(wave), after, np.float32)
         gains[:steps] = np.linspace(before, after, steps, endpoint=False)
-        return np.rint(wave * gains).astype(np.int16)
+        return np.asarray(np.rint(wave * gains), np.int16)
