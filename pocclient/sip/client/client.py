@@ -5,18 +5,18 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 
-from sipmessage import URI
-
 from ... import sdp
 from ...errors import CallRejected, InvalidArgument, NetworkError, NotConnected, PocError
 from ...model import State
 from ...net import environment
+from ...net.waiting import first_of
+from ..poc.names import FACTORY
 from ..stack import digest
 from ..stack.agent import Agent
 from ..stack.dialog import ALLOW, Dialog
-from ..stack.syntax import FACTORY, Refusal
+from ..stack.fields import URI
+from ..stack.syntax import Refusal
 from ..stack.transactions import ServerTransaction
-from ..stack.waiting import first_of
 from .account import Account
 from .uplink import Uplink
 

@@ -4,12 +4,11 @@ import contextlib
 from collections.abc import AsyncIterator, Sequence
 from contextlib import AbstractAsyncContextManager
 
-from sipmessage import URI
-
 from ... import sdp
 from ...errors import InvalidArgument
 from ...session.options import Options, Settings
 from ...session.session import Session
+from ..stack.fields import URI
 from .account import Account
 from .client import Client, SingleCall
 from .on_demand import OnDemand

@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 
-from sipmessage import URI
-
 from ...errors import NotConnected
 from ...model import Call, State
+from ...net.waiting import first_of
 from ..stack.dialog import Dialog
+from ..stack.fields import URI
 from ..stack.syntax import Refusal
 from ..stack.transactions import ServerTransaction
-from ..stack.waiting import first_of
 from .client import Client
 from .incoming import take_call
 

@@ -5,13 +5,13 @@ import contextlib
 from collections.abc import Awaitable, Sequence
 from dataclasses import replace
 
-from sipmessage import URI, Request, Response
-
 from ...errors import InvalidArgument, NetworkError, PocError
+from ...net.waiting import first_of
+from ..poc.names import FACTORY
 from ..stack import bodies, syntax
 from ..stack.agent import PARTING_SECONDS
-from ..stack.syntax import FACTORY
-from ..stack.waiting import first_of
+from ..stack.fields import URI
+from ..stack.message import Request, Response
 from .client import Client
 
 CONNECT_SECONDS = 5.0
