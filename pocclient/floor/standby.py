@@ -15,6 +15,7 @@ logger = logging.getLogger(__name__)
 
 Answer = Literal["accept", "busy", "refuse", "ask"]
 AnswerPolicy = Answer | Callable[[Call], Answer]
+AnswerMode = Literal["auto", "manual"]
 ANSWERS = get_args(Answer)
 
 _REASONS = {"accept": AckReason.ACCEPTED, "busy": AckReason.BUSY, "refuse": AckReason.NOT_ACCEPTED}
@@ -42,8 +43,8 @@ class StandbyMachine:
         """The server has agreed to set up a call for us, so the next one needs no answer."""
         self.held: deque[tbcp.Connect] | None = None
         """While we wait for that agreement, a Connect may be ours or somebody else's."""
-        self.by_hand = False
-        """The caller has asked that a person, not a policy, accept the next call."""
+        self.demand: AnswerMode | None = None
+        """How the next caller insists on being answered, if at all (RFC 5373)."""
         self.pressed = False
         """The call that we are making was started by a press, so it asks for the floor."""
         self.deadline = NEVER
@@ -100,16 +101,27 @@ class StandbyMachine:
     def ring(self, call: Call, reply: Callable[[AckReason], None], now: float) -> None:
         """Put a new call to the policy. `reply` gets the answer, now or later."""
         self._reply = reply
-        answer = "accept" if self.calling else self._consult(call)
-        if answer == "accept" and self.by_hand and not self.calling:
-            answer = "ask"
-        if answer == "accept" or (answer == "ask" and call.manual_answer_override):
+        answer = "accept" if self.calling else self._decide(call)
+        self.demand = None
+        if answer == "accept":
             self._accept(call)
         elif answer == "ask":
             self.call, self.deadline = call, now + self.timers.ring
             self.emit(events.IncomingCall(call))
         else:
             self._refuse(call, _REASONS[answer], now)
+
+    def alerted(self, talker: Talker, text: str) -> None:
+        """Alerts pass do-not-disturb: they are how somebody who is barred asks for a call."""
+        self.emit(events.Alerted(talker, text))
+
+    def _decide(self, call: Call) -> Answer:
+        answer = self._consult(call)
+        if answer == "ask" and call.manual_answer_override:
+            return "accept"
+        if answer == "accept" and self.demand == "manual":
+            return "ask"
+        return "refuse" if answer == "ask" and self.demand == "auto" else answer
 
     def _consult(self, call: Call) -> Answer:
         if self.do_not_disturb:
