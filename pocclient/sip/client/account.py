@@ -2,16 +2,15 @@
 
 import os
 import re
-import ssl
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
-from sipmessage import URI, Parameters
-
 from ...errors import InvalidArgument
 from ...session.options import Options
-from ..stack import syntax
+from ..stack import locating, syntax
+from ..stack.fields import URI, Address, Parameters
+from ..stack.tls import Trust
 
 
 @dataclass(frozen=True)
@@ -21,7 +20,7 @@ class Account:
     name: str | None
     private: bool
     proxy: URI | None
-    tls: ssl.SSLContext | None
+    tls: Trust | None
     password: str | None = field(repr=False)
 
     @classmethod
@@ -33,16 +32,18 @@ class Account:
         password: str | None,
         proxy: str | None,
         ca: str | os.PathLike[str] | None,
+        fingerprint: str | None = None,
     ) -> Self:
         uri = syntax.parse_uri(target)
         hop = None
         if proxy:
             hop = syntax.parse_uri(proxy if re.match("sips?:", proxy, re.I) else f"sip:{proxy}")
-        transports = {_transport(each) for each in (uri, hop) if each}
-        if not transports <= {"udp", "tcp", "tls"}:
+        transports = {locating.protocol_of(each) for each in (uri, hop) if each}
+        if not transports <= {None, "UDP", "TCP", "TLS"}:
             raise InvalidArgument("The transport must be udp, tcp or tls.")
-        if ca and "tls" not in transports:
-            raise InvalidArgument("A CA file is for TLS, and this address is not. Use sips:.")
+        if (ca or fingerprint) and "TLS" not in transports:
+            given = "A CA file" if ca else "A fingerprint"
+            raise InvalidArgument(f"{given} is for TLS, and this address is not. Use sips:.")
         name = options.get("name")
         fallback = (
             re.sub(r"\W+", "-", name or "").strip("-").lower() or f"user-{syntax.token()[:8]}"
@@ -50,22 +51,17 @@ class Account:
         user = syntax.bare(_complete(options.get("user") or fallback, uri))
         if user.user is None:
             raise InvalidArgument(f"{user} names no user. Write sip:NAME@HOST.")
-        tls = _trusting(ca) if "tls" in transports else None
+        tls = Trust.of(ca, fingerprint) if "TLS" in transports else None
         return cls(uri, user, name, options.get("private", False), hop, tls, password)
 
     @property
-    def hop(self) -> tuple[str, int]:
-        """The host and port that our requests go to first."""
-        uri = self.proxy or self.target
-        return uri.host.strip("[]"), uri.port or (5061 if self.tls else 5060)
-
-    @property
-    def uses_udp(self) -> bool:
-        return self.tls is None and _transport(self.proxy or self.target) == "udp"
+    def first_hop(self) -> URI:
+        return self.proxy or self.target
 
     @property
     def server(self) -> URI:
-        return replace(self.target, user=None)
+        parameters = self.target.parameters.without("session", "user")
+        return replace(self.target, user=None, parameters=parameters, headers=None)
 
     def addresses(self, names: Sequence[str]) -> list[URI]:
         """Full addresses; a bare name is taken to be at our own server."""
@@ -74,13 +70,19 @@ class Account:
             raise InvalidArgument("A sips: address cannot be called without TLS. Connect by sips:.")
         return uris
 
-    def headers(self, to: URI) -> list[tuple[str, str]]:
+    def headers(self, to: URI, service_route: Sequence[str] = ()) -> list[tuple[str, str]]:
+        """From, To and the route, which leads on from the proxy as the registrar has said."""
         headers = [("From", syntax.name_address(self.user, self.name))]
         headers += [("To", syntax.name_address(syntax.bare(to)))]
-        if self.proxy:
+        if self.proxy and not _begins_at(service_route, self.proxy):
             loose = replace(self.proxy, parameters=self.proxy.parameters.replace(lr=None))
             headers += [("Route", syntax.name_address(loose))]
-        return headers
+        return headers + [("Route", route) for route in service_route]
+
+
+def _begins_at(routes: Sequence[str], proxy: URI) -> bool:
+    first = Address.parse(routes[0]).uri if routes else None
+    return first is not None and (first.host, first.port) == (proxy.host, proxy.port)
 
 
 def _complete(name: str, server: URI) -> URI:
@@ -89,17 +91,3 @@ def _complete(name: str, server: URI) -> URI:
     if "@" in name:
         return syntax.parse_uri(f"{server.scheme}:{name}")
     return replace(server, user=name, parameters=Parameters())
-
-
-def _transport(uri: URI) -> str:
-    return "tls" if uri.scheme == "sips" else (uri.parameters.get("transport") or "udp").lower()
-
-
-def _trusting(ca: str | os.PathLike[str] | None) -> ssl.SSLContext:
-    try:
-        return ssl.create_default_context(cafile=None if ca is None else os.fspath(ca))
-    except OSError as error:
-        cause = "it holds no certificate" if isinstance(error, ssl.SSLError) else error.strerror
-        raise InvalidArgument(
-            f"Cannot use the CA file {str(ca)!r}: {cause}. Give a PEM file."
-        ) from None

@@ -1,55 +1,80 @@
-"""An INVITE to a client."""
-
-import contextlib
-
-from sipmessage import Address, Request
+"""What a request to a client, or the answer to its call, says about the other party."""
 
 from ...model import ANONYMOUS_URI, Call, Talker
 from ...sdp import Endpoint
 from ...tbcp import AckReason, SessionType
-from ..stack import bodies, syntax
+from ..poc import answering, identity, names
+from ..stack import syntax
 from ..stack.agent import Agent
 from ..stack.dialog import Dialog, negotiate
+from ..stack.fields import Address
+from ..stack.message import Message, Request
 from ..stack.syntax import Refusal
 from ..stack.transactions import ServerTransaction
 
-SESSION_TYPES = {
-    "1-1": SessionType.ONE_TO_ONE,
-    "adhoc": SessionType.AD_HOC,
-    "prearranged": SessionType.PREARRANGED,
-    "chat": SessionType.CHAT,
-}
+MAX_ALERT = 500
+"""In characters."""
+_GROUPS = (SessionType.PREARRANGED, SessionType.CHAT)
+
+
+def describe_invite(request: Request, *, trusted: bool) -> Call:
+    kind, mode = names.session_type_of(request), answering.mode_of(request, privileged=trusted)
+    group = request.from_address if kind in _GROUPS else None
+    return Call(
+        inviter=sender_of(request, trusted=trusted, group=group),
+        session_uri=_focus_of(request),
+        group_uri=str(group.uri) if group else None,
+        group_name=group.name or None if group else None,
+        session_type=kind,
+        manual_answer_override=bool(mode and mode.overrides),
+    )
+
+
+def describe_answer(answer: Message, invited: tuple[str, ...]) -> Call:
+    """Our own call, as the focus has taken it."""
+    kind = names.session_type_of(answer)
+    return Call(
+        session_uri=_focus_of(answer),
+        group_uri=str(syntax.bare(answer.to_address.uri)) if kind in _GROUPS else None,
+        invited=invited,
+        session_type=kind,
+    )
+
+
+def sender_of(request: Request, *, trusted: bool, group: Address | None = None) -> Talker:
+    """A `trusted` peer's assertion wins over what the sender wrote, unless it names the group."""
+    asserted = identity.asserted_in(request) if trusted else None
+    if asserted and group and syntax.bare(asserted.uri) == syntax.bare(group.uri):
+        asserted = None
+    if asserted and syntax.wants_privacy(request):
+        return Talker(ANONYMOUS_URI, anonymous=True)
+    claimed = next(iter(syntax.addresses_in(request, "Referred-By")), request.from_address)
+    sender = asserted or claimed
+    uri = str(syntax.bare(sender.uri))
+    name = sender.name or (claimed.name if str(syntax.bare(claimed.uri)) == uri else "")
+    return Talker(uri, name or None, anonymous=uri == ANONYMOUS_URI)
+
+
+def alert_text(request: Request) -> str:
+    kind, parameters = syntax.word_of(request, "Content-Type")
+    if request.body and kind != "text/plain":
+        raise Refusal(415, headers=[("Accept", "text/plain")])
+    latin = (parameters.get("charset") or "").lower() in ("iso-8859-1", "latin1")
+    encoding = "utf-16" if request.body[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+    return request.body.decode("latin-1" if latin else encoding, "replace").strip()[:MAX_ALERT]
+
+
+def _focus_of(message: Message) -> str | None:
+    contact = syntax.contact_of(message)
+    return str(contact.uri) if contact else None
 
 
 async def take_call(
     transaction: ServerTransaction, endpoint: Endpoint, agent: Agent, contact: str
 ) -> Dialog:
-    """Ring, and answer as the session's policy or its user says."""
-    request = transaction.request
-    if bodies.sdp_of(request) is None:
-        raise Refusal(488, "An offer is needed")
-    answer = negotiate(endpoint, request)
+    answer = negotiate(endpoint, transaction.request)
     transaction.respond(180, [("Contact", contact)])
-    reason = await endpoint.ring(_describe(request))
+    reason = await endpoint.ring(describe_invite(transaction.request, trusted=True))
     if reason != AckReason.ACCEPTED:
         raise Refusal(486 if reason == AckReason.BUSY else 603)
     return agent.accept(transaction, endpoint, answer, contact)
-
-
-def _describe(request: Request) -> Call:
-    caller = origin = request.from_address
-    with contextlib.suppress(ValueError, TypeError):
-        caller = Address.parse(request.headers.get("Referred-By") or "")
-    focus = syntax.contact_of(request)
-    kind = SESSION_TYPES.get(focus.uri.parameters.get("session") or "") if focus else None
-    is_group = kind in (SessionType.PREARRANGED, SessionType.CHAT)
-    uri = str(syntax.bare(caller.uri)) if caller.uri.host else str(caller.uri)
-    override = (request.headers.get("Priv-Answer-Mode") or "").lower().startswith("auto")
-    return Call(
-        inviter=Talker(uri, caller.name or None, anonymous=uri == ANONYMOUS_URI),
-        session_uri=str(focus.uri) if focus else None,
-        group_uri=str(origin.uri) if is_group else None,
-        group_name=origin.name or None if is_group else None,
-        session_type=kind or SessionType.NONE,
-        manual_answer_override=override,  # RFC 5373
-    )

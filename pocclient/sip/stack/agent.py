@@ -1,36 +1,47 @@
-"""What a SIP client and a SIP server have in common: making, taking and ending calls."""
+"""What a SIP client and a SIP server have in common: beginning and ending dialogs."""
 
 import asyncio
 import contextlib
 import itertools
 from collections.abc import Callable, Coroutine, Sequence
-from typing import Any
-
-from sipmessage import URI, Address, CSeq, Request, Response
+from typing import Any, TypedDict
 
 from ...errors import PocError
-from ...net import addresses
-from ...server import Leg as Media
-from . import bodies, digest, failures, syntax
-from .dialog import ALLOW, MAX_SESSION_SECONDS, SESSION_SECONDS, Dialog
-from .syntax import FEATURE_TAG, Headers, Refusal
-from .transactions import ClientTransaction, ServerTransaction, Transactions, add_via
-from .transport import Flow, Transports
+from . import bodies, digest, syntax
+from .conversation import Conversation, as_sips, contact, in_kind
+from .dialog import ALLOW, SESSION_SECONDS, Dialog, Media
+from .fields import URI
+from .flow import Flow
+from .message import Request, Response
+from .sender import Sender, first_request
+from .subscription import SUBSCRIPTION_SECONDS, Notifier, Subscriber
+from .syntax import Headers, Refusal
+from .transactions import ClientTransaction, ServerTransaction, Transactions
+
+__all__ = ["PARTING_SECONDS", "Agent", "contact"]
 
 PARTING_SECONDS = 2.0
-MAX_ATTEMPTS = 5
-EXTENSIONS = {
-    "timer",
-    "recipient-list-invite",
-    "multiple-refer",
-    "norefersub",
-    "answermode",
-    "pref",
-}
+MAX_FORKS = 10
+MAX_SUBSCRIPTIONS = 5000
+EXTENSIONS = ("timer", "recipient-list-invite", "multiple-refer", "norefersub")
 
 
-class Agent:
-    """`on_request` gets requests outside any dialog, and responds or raises a Refusal."""
+class _Parties(TypedDict):
+    sender: Sender
+    flow: Flow
+    call_id: str
+    local: str
+    remote: str
+    contact: str
+    target: URI
+    routes: list[str]
+
+
+class Agent(Sender):
+    """`on_request` gets requests outside any dialog, and responds or raises a Refusal.
+
+    `extensions` and `methods` are the option tags and methods that it adds to the stack's own.
+    """
 
     def __init__(
         self,
@@ -38,30 +49,24 @@ class Agent:
         credentials: digest.Credentials | None = None,
         *,
         keeps_to_flow: bool,
+        product: str = "pocclient",
+        extensions: Sequence[str] = (),
+        methods: Sequence[str] = (),
     ) -> None:
-        self.keeps_to_flow = keeps_to_flow
-        """Send later requests the way the dialog began, as NAT and outbound proxies need."""
-        self.privacy: list[tuple[str, str]] = []
-        """The header that asks for it, if we do."""
+        super().__init__(
+            Transactions(self._dispatch, product),
+            credentials or digest.Credentials("", None),
+            keeps_to_flow=keeps_to_flow,
+            allow=", ".join([ALLOW, *methods]),
+        )
         self.dialogs: dict[tuple[str, str], Dialog] = {}
-        self.transactions = Transactions(self._dispatch)
-        self.transports = Transports(self.transactions.receive)
+        self.subscriptions: dict[tuple[str, str], Conversation] = {}
         self._on_request = on_request
-        self._credentials = credentials or digest.Credentials("", None)
+        self._extensions = {*EXTENSIONS, *extensions}
         self._closing = False
-        self._tasks: set[asyncio.Task[Any]] = set()
-        self._parting: set[asyncio.Task[Any]] = set()
-
-    def spawn(self, work: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:
-        """Run `work` until it ends, or we close."""
-        return _keep(self._tasks, work)
-
-    def finish_later(self, work: Coroutine[Any, Any, None]) -> None:
-        """Run a goodbye, which closing waits a moment for."""
-        _keep(self._parting, work)
 
     def handle(self, transaction: ServerTransaction, work: Coroutine[Any, Any, None]) -> None:
-        """Answer an INVITE from a task, which a CANCEL cancels."""
+        """Answer a request from a task. If it is an INVITE, a CANCEL cancels that."""
 
         async def run() -> None:
             try:
@@ -73,7 +78,8 @@ class Agent:
             finally:
                 transaction.respond(503 if self._closing else 500)
 
-        transaction.respond(100)
+        if transaction.request.method == "INVITE":
+            transaction.respond(100)
         task = self.spawn(run())
         task.add_done_callback(lambda _: work.close())
         transaction.on_cancel = task.cancel
@@ -83,45 +89,12 @@ class Agent:
         for dialog in list(self.dialogs.values()):
             dialog.hang_up(fault)
         try:
-            await _cancel(self._tasks)
-            if self._parting:
-                await asyncio.wait(self._parting, timeout=PARTING_SECONDS)
+            await self._tasks.cancel()
+            await self._parting.wait(PARTING_SECONDS)
         finally:
-            await _cancel(self._parting)
+            await self._parting.cancel()
             self.transactions.close()
             await self.transports.close()
-
-    async def exchange(
-        self,
-        request: Request,
-        flow: Flow,
-        next_sequence: Callable[[], int],
-        on_cancel: Callable[[ClientTransaction], None] | None = None,
-    ) -> ClientTransaction:
-        """Send `request` until it gets a final answer that is not a demand we can meet."""
-        challenges: dict[str, dict[str, str]] = {}
-        for _ in range(MAX_ATTEMPTS):
-            self._credentials.sign(request, challenges)
-            transaction = self.transactions.send(request, flow)
-            try:
-                response = await transaction.final()
-            except asyncio.CancelledError:
-                if on_cancel:
-                    on_cancel(transaction)
-                raise
-            # A copy, since the finished transaction may still have to acknowledge the old one.
-            retry = syntax.parse(syntax.serialize(request))
-            assert isinstance(retry, Request)
-            if not self._amend(retry, response, challenges):
-                break
-            request = retry
-            request.cseq = CSeq(next_sequence(), request.method)
-        return transaction
-
-    def error_for(self, response: Response, target: object) -> PocError:
-        credentials = self._credentials
-        has_password = credentials.password is not None
-        return failures.error_for(response, target, credentials.username, has_password)
 
     async def invite(
         self,
@@ -130,34 +103,34 @@ class Agent:
         media: Media,
         headers: Headers,
         recipients: Sequence[URI] = (),
+        on_progress: Callable[[Response], None] | None = None,
     ) -> Dialog:
         """Call `target`. `headers` must hold From (without a tag), To and Contact."""
         described, body = bodies.session(media.offer(), recipients)
-        common = [
-            ("Call-ID", syntax.token()),
-            ("CSeq", "1 INVITE"),
-            ("Accept-Contact", f"*;{FEATURE_TAG};require;explicit"),
-            ("Allow", ALLOW),
-            ("Supported", "timer"),
-            ("Session-Expires", str(SESSION_SECONDS)),
-        ]
-        request = syntax.new_request(
-            "INVITE", target, [*headers, *common, *self.privacy, *described], body
-        )
-        request.headers.set("From", f"{request.headers['From']};tag={syntax.token()}")
-        transaction = await self.exchange(
-            request,
-            flow,
-            itertools.count(2).__next__,
-            lambda pending: self.finish_later(self._withdraw(pending, media)),
-        )
+        common = [("Allow", self.allow), ("Supported", "timer")]
+        common += [("Session-Expires", str(SESSION_SECONDS)), *self.privacy]
+        request = _opening("INVITE", target, [*headers, *common, *described], body)
+        sent: list[ClientTransaction] = []
+
+        def on_sent(pending: ClientTransaction) -> None:
+            sent.append(pending)
+            pending.on_progress = on_progress or pending.on_progress
+            pending.on_later_answer = self._fork_ender(pending, media)
+
+        try:
+            transaction = await self.pursue(request, flow, itertools.count(2).__next__, on_sent)
+        except asyncio.CancelledError:
+            if sent:
+                self.finish_later(self._withdraw(sent[-1], media))
+            raise
         response = await transaction.final()
         if response.code >= 300:
             called = ", ".join(map(str, recipients)) or syntax.bare(request.to_address.uri)
             raise self.error_for(response, called)
         dialog = self._dialog_as_caller(transaction, response, media)
+        self._enter(self.dialogs, dialog)
         try:
-            await self.acknowledge(dialog, transaction)
+            await dialog.acknowledge(transaction)
             media.accept(bodies.sdp_of(response) or "")
         except BaseException:
             dialog.hang_up()
@@ -165,80 +138,127 @@ class Agent:
         return dialog
 
     def accept(
-        self, transaction: ServerTransaction, media: Media, sdp: str | None, contact: str
+        self,
+        transaction: ServerTransaction,
+        media: Media,
+        sdp: str | None,
+        contact: str,
+        headers: Headers = (),
     ) -> Dialog:
         """Answer a new INVITE with 200 and `sdp`."""
-        request = transaction.request
-        dialog = Dialog(
-            self,
-            transaction.flow,
-            media,
-            request.call_id,
-            local=f"{request.headers['To']};tag={transaction.tag}",
-            remote=request.headers["From"],
-            contact=contact,
-            target=request.from_address.uri,
-            routes=syntax.values(request, "Record-Route"),
-            remote_sequence=request.cseq.sequence,
-        )
-        self.dialogs[dialog.key] = dialog
-        dialog.confirm(transaction, sdp)
+        dialog = Dialog(media=media, **self._as_callee(transaction, contact))
+        dialog.remote_sequence = transaction.request.cseq.sequence
+        self._enter(self.dialogs, dialog)
+        dialog.confirm(transaction, sdp, headers)
         return dialog
 
-    async def acknowledge(self, dialog: Dialog, transaction: ClientTransaction) -> None:
-        invite = transaction.request
-        names = ("Authorization", "Proxy-Authorization")
-        proof = [(name, value) for name in names for value in invite.headers.getlist(name)]
-        ack = dialog.request("ACK", proof, sequence=invite.cseq.sequence)
-        flow = await dialog.next_hop()
-        add_via(ack, flow)
-        data = syntax.serialize(ack)
-        transaction.on_repeat = lambda: flow.send(data)
-        transaction.on_repeat()
+    async def subscribe(
+        self,
+        flow: Flow,
+        target: URI,
+        headers: Headers,
+        event: str,
+        accept: str,
+        on_notify: Callable[[Request], None],
+    ) -> Subscriber:
+        """`headers` are as for `invite`. Run `keep` on the result."""
+        terms = [("Event", event), ("Accept", accept)]
+        expires = ("Expires", str(SUBSCRIPTION_SECONDS))
+        request = _opening("SUBSCRIBE", target, [*headers, *terms, expires, *self.privacy])
+        parties = self._as_caller(request, flow)
+        subscriber = Subscriber(terms=terms, on_notify=on_notify, sequence=1, **parties)
+        self._enter(self.subscriptions, subscriber)
+        try:
+            transaction = await self.pursue(request, flow, subscriber.next_sequence)
+            response = await transaction.final()
+            if response.code >= 300:
+                raise self.error_for(response, syntax.bare(target))
+        except BaseException:
+            subscriber.forget()
+            raise
+        subscriber.flow = transaction.home
+        subscriber.accepted(response)
+        return subscriber
+
+    def accept_subscription(
+        self, transaction: ServerTransaction, contact: str, max_seconds: int = SUBSCRIPTION_SECONDS
+    ) -> Notifier:
+        """Answer a new SUBSCRIBE with 200. Set `render` on the result at once."""
+        if len(self.subscriptions) >= MAX_SUBSCRIPTIONS:
+            raise Refusal(503, "Too many subscriptions")
+        event = transaction.request.headers.get("Event", "")
+        parties = self._as_callee(transaction, contact)
+        notifier = Notifier(event=event, max_seconds=max_seconds, **parties)
+        self._enter(self.subscriptions, notifier)
+        notifier.receive(transaction)
+        self.spawn(notifier.run())
+        return notifier
+
+    def _enter(self, table: dict[tuple[str, str], Any], conversation: Conversation) -> None:
+        key = conversation.key
+        table[key] = conversation
+        conversation.forget = lambda: table.pop(key, None)
+
+    def _as_callee(self, transaction: ServerTransaction, contact: str) -> _Parties:
+        request = transaction.request
+        return _Parties(
+            sender=self,
+            flow=transaction.flow,
+            call_id=request.call_id,
+            local=f"{request.headers['To']};tag={transaction.tag}",
+            remote=request.headers["From"],
+            contact=in_kind(contact, request),
+            target=request.from_address.uri,
+            routes=syntax.values(request, "Record-Route"),
+        )
+
+    def _as_caller(self, request: Request, flow: Flow) -> _Parties:
+        return _Parties(
+            sender=self,
+            flow=flow,
+            call_id=request.call_id,
+            local=request.headers["From"],
+            remote=request.headers["To"],
+            contact=request.headers["Contact"],
+            target=request.uri,
+            routes=[],
+        )
 
     def _dialog_as_caller(
         self, transaction: ClientTransaction, response: Response, media: Media
     ) -> Dialog:
         request = transaction.request
-        dialog = Dialog(
-            self,
-            transaction.flow,
-            media,
-            request.call_id,
-            local=request.headers["From"],
-            remote=response.headers["To"],
-            contact=request.headers["Contact"],
-            target=request.uri,
-            routes=syntax.values(response, "Record-Route")[::-1],
-            sequence=request.cseq.sequence,
-        )
-        self.dialogs[dialog.key] = dialog
+        dialog = Dialog(media=media, answer=response, **self._as_caller(request, transaction.home))
+        dialog.remote, dialog.sequence = response.headers["To"], request.cseq.sequence
+        dialog.routes = syntax.values(response, "Record-Route")[::-1]
         dialog.private = syntax.wants_privacy(response)
         dialog.confirmed(response)
         return dialog
 
-    def _amend(
-        self, request: Request, response: Response, challenges: dict[str, dict[str, str]]
-    ) -> bool:
-        """Change `request` as `response` demands; False if there is no point in trying again."""
-        if response.code in (401, 407) and self._credentials.password is not None:
-            offered = digest.challenges_in(response)
-            fresh = any(
-                name not in challenges or challenge.get("stale", "").lower() == "true"
-                for name, challenge in offered.items()
-            )
-            challenges |= offered
-            return fresh
-        for code, demand, headers in (
-            (422, "Min-SE", ("Min-SE", "Session-Expires")),
-            (423, "Min-Expires", ("Expires",)),
-        ):
-            seconds = syntax.number(response.headers.get(demand), 0)
-            if response.code == code and 0 < seconds <= 24 * MAX_SESSION_SECONDS:
-                for header in headers:
-                    request.headers.set(header, str(seconds))
-                return True
-        return False
+    def _fork_ender(self, invite: ClientTransaction, media: Media) -> Callable[[Response], None]:
+        """Acknowledges each later 2xx, and hangs up on all who answered after the first."""
+        seen: set[str] = set()
+        repeats = itertools.count()
+
+        def on_later_answer(response: Response) -> None:
+            first, tag = invite.response, syntax.tag(response.to_address)
+            is_ours = first and first.code < 300 and syntax.tag(first.to_address) == tag
+            is_new = not is_ours and tag not in seen
+            if next(repeats) < 12 * MAX_FORKS:
+                seen.add(tag)
+                self.finish_later(self._see_off(invite, response, media, hang_up=is_new))
+
+        return on_later_answer
+
+    async def _see_off(
+        self, invite: ClientTransaction, answer: Response, media: Media, *, hang_up: bool
+    ) -> None:
+        dialog = self._dialog_as_caller(invite, answer, media)
+        dialog.end(broken=False)
+        await dialog.acknowledge(invite)
+        with contextlib.suppress(PocError):
+            if hang_up:
+                await dialog.send("BYE")
 
     async def _withdraw(self, transaction: ClientTransaction, media: Media) -> None:
         """CANCEL may only follow a response; if the call was answered meanwhile, hang up."""
@@ -249,56 +269,32 @@ class Agent:
                 self.transactions.send(cancel, transaction.flow)
             response = await transaction.final()
             if response.code < 300:
-                dialog = self._dialog_as_caller(transaction, response, media)
-                dialog.end(broken=False)
-                await self.acknowledge(dialog, transaction)
-                await dialog.send("BYE")
+                await self._see_off(transaction, response, media, hang_up=True)
 
     def _dispatch(self, transaction: ServerTransaction) -> None:
         request = transaction.request
-        if unknown := set(syntax.values(request, "Require")) - EXTENSIONS:
+        required = {tag.lower() for tag in syntax.values(request, "Require")}
+        if unknown := required - self._extensions:
             raise Refusal(420, headers=[("Unsupported", ", ".join(sorted(unknown)))])
         if our_tag := syntax.tag(request.to_address):
-            dialog = self.dialogs.get((request.call_id, our_tag))
-            if (
-                dialog is None
-                or syntax.tag(Address.parse(dialog.remote)) != syntax.tag(request.from_address)
-                or (dialog.flow.secure and not transaction.flow.secure)
-            ):
+            key = (request.call_id, our_tag)
+            conversation = self.dialogs.get(key) or self.subscriptions.get(key)
+            if conversation is None or not conversation.is_with(transaction):
                 raise Refusal(481)
-            dialog.receive(transaction)
+            conversation.receive(transaction)
         elif self._closing:
             raise Refusal(503, "Shutting down")
         elif request.method == "OPTIONS":
-            transaction.respond(200, [("Allow", ALLOW), ("Accept", bodies.SDP)])
+            transaction.respond(200, [("Allow", self.allow), ("Accept", bodies.SDP)])
             transaction.end()
         else:
             self._on_request(transaction)
 
 
-def contact(flow: Flow, user: str | None, uri_parameters: str = "") -> str:
-    """A Contact header that leads back to us along `flow`."""
-    host, _, port = addresses.format_address(flow.local).rpartition(":")
-    uri = URI("sips" if flow.secure else "sip", host, user, port=int(port))
-    transport = ";transport=tcp" if flow.protocol == "TCP" else ""
-    return f"<{uri}{transport}{uri_parameters}>;{FEATURE_TAG}"
-
-
-def _keep(tasks: set[asyncio.Task[Any]], work: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:
-    def done(task: asyncio.Task[Any]) -> None:
-        tasks.discard(task)
-        if not task.cancelled() and (error := task.exception()):
-            context = {"message": "A SIP task failed", "exception": error}
-            task.get_loop().call_exception_handler(context)
-
-    task = asyncio.create_task(work)
-    tasks.add(task)
-    task.add_done_callback(done)
-    return task
-
-
-async def _cancel(tasks: set[asyncio.Task[Any]]) -> None:
-    for task in tasks:
-        task.cancel()
-    if tasks:
-        await asyncio.wait(tasks)
+def _opening(method: str, target: URI, headers: Headers, body: bytes = b"") -> Request:
+    """The request that begins a dialog. Its Contact is sips: if its address or first hop is."""
+    request = first_request(method, target, headers, body)
+    first_hop = syntax.addresses_in(request, "Route")[:1]
+    if "sips" in (target.scheme, *(hop.uri.scheme for hop in first_hop)):
+        request.headers.set("Contact", as_sips(request.headers["Contact"]))
+    return request

@@ -5,9 +5,9 @@ import re
 from collections.abc import Sequence
 from xml.etree import ElementTree
 
-from sipmessage import URI, Message
-
 from . import syntax
+from .fields import URI
+from .message import Message
 from .syntax import Refusal
 
 SDP = "application/sdp"
@@ -65,7 +65,7 @@ def recipients_of(message: Message) -> list[URI]:
 def _part(message: Message, wanted: str) -> bytes | None:
     head = f"Content-Type: {message.headers.get('Content-Type', '')}\r\n\r\n"
     try:
-        parts = list(email.message_from_bytes(head.encode() + message.body).walk())
+        parts = list(email.message_from_bytes(head.encode(errors="replace") + message.body).walk())
     except (TypeError, ValueError, RecursionError):
         return None
     for part in parts:

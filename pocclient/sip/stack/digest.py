@@ -1,29 +1,22 @@
-"""Digest authentication (RFC 3261 and RFC 8760), for both ends."""
+"""Digest authentication (RFC 3261 and RFC 8760), as hashes and for a client."""
 
 import hashlib
-import hmac
 import re
-import secrets
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from sipmessage import Request, Response
-
 from . import syntax
-from .syntax import Refusal, quoted
+from .fields import literal
+from .message import Request, Response
 
 HASHES = {"SHA-512-256": "sha512_256", "SHA-256": "sha256", "MD5": "md5"}
 """The stronger first."""
-NONCE_SECONDS = 300
-MAX_NONCES = 10_000
 _CHALLENGES = {"WWW-Authenticate": "Authorization", "Proxy-Authenticate": "Proxy-Authorization"}
-# sipmessage's parser fails on qop="auth,auth-int".
-_PARAMETER = re.compile(r'([\w-]+)\s*=\s*(?:"((?:[^"\\]|\\.)*)"|([^\s,"]+))')
+_PARAMETER = re.compile(r'(?<![\w-])([\w-]++)\s*=\s*(?:"((?:[^"\\]|\\.)*+)"|([^\s,"]+))')
 
 
 def parse(header: str) -> dict[str, str]:
     """The parameters of a Digest challenge or answer; none for any other scheme."""
-    scheme, _, rest = header.partition(" ")
+    scheme, _, rest = header.replace("\t", " ").partition(" ")
     found = _PARAMETER.findall(rest) if scheme.lower() == "digest" else []
     return {key.lower(): plain or re.sub(r"\\(.)", r"\1", text) for key, text, plain in found}
 
@@ -54,108 +47,87 @@ def algorithm_of(values: dict[str, str]) -> str:
     return values.get("algorithm", "MD5").upper().removesuffix("-SESS")
 
 
-def literal(text: str) -> str:
-    return '"' + re.sub(r'(["\\])', r"\\\1", text) + '"'
-
-
 def _hash(algorithm: str, *parts: str) -> str:
     data = ":".join(parts).encode(errors="surrogateescape")
     return hashlib.new(HASHES[algorithm], data).hexdigest()
 
 
-@dataclass
+@dataclass(frozen=True)
 class Credentials:
     username: str
     password: str | None = field(repr=False)
 
-    def sign(self, request: Request, challenges: dict[str, dict[str, str]]) -> None:
-        """Answer each of `challenges`, which are by the name of the header to write."""
-        for header, challenge in challenges.items():
-            values: dict[str, str] = {
-                key: challenge[key] for key in ("realm", "nonce", "opaque") if key in challenge
-            }
-            values |= {"username": self.username, "uri": str(request.uri)}
-            plain = {"algorithm": algorithm_of(challenge)}
-            if "qop" in challenge:
-                challenge["uses"] = f"{int(challenge.get('uses', '0'), 16) + 1:08x}"
-                values["cnonce"] = syntax.token()
-                plain |= {"qop": "auth", "nc": challenge["uses"]}
-            values["response"] = response_hash(values | plain, request.method, self.password or "")
-            parts = [f"{key}={literal(value)}" for key, value in values.items()]
-            parts += [f"{key}={value}" for key, value in plain.items()]
-            request.headers.set(header, f"Digest {', '.join(parts)}")
+
+@dataclass
+class _Challenge:
+    values: dict[str, str]
+    uses: int = 0
 
 
-def challenges_in(response: Response) -> dict[str, dict[str, str]]:
-    """The strongest challenge of each kind that we can answer."""
-    found = {}
-    for asked, answered in _CHALLENGES.items():
-        usable = [
-            challenge
-            for challenge in map(parse, response.headers.getlist(asked))
-            if {"realm", "nonce"} <= challenge.keys()
-            and algorithm_of(challenge) in HASHES
-            and "auth" in challenge.get("qop", "auth").replace(" ", "").split(",")
-        ]
-        if usable:
-            best = min(usable, key=lambda challenge: list(HASHES).index(algorithm_of(challenge)))
-            found[answered] = best | {"uses": "0"}
-    return found
+class Login:
+    """Answers every challenger that one request meets on its way, over all its attempts."""
 
+    def __init__(self, credentials: Credentials) -> None:
+        self._credentials = credentials
+        self._challenges: dict[tuple[str, str], _Challenge] = {}
+        """By the header to write and the realm, the nearest challenger first."""
 
-class Verifier:
-    """Issues nonces that need no memory until they are used, and takes each answer once."""
+    def sign(self, request: Request) -> None:
+        for header in _CHALLENGES.values():
+            request.headers.remove(header)
+        for (header, _), challenge in self._challenges.items():
+            challenge.uses += 1
+            request.headers.add(header, self._answer(request, challenge))
 
-    def __init__(self, realm: str, password_of: Callable[[str], str | None]) -> None:
-        self._realm = realm
-        self._password_of = password_of
-        self._key = secrets.token_bytes(32)
-        self._counts: dict[str, int] = {}
-        self._forgotten_until = -1
+    def take_up(self, response: Response) -> bool:
+        """Take the challenges of a 401 or 407. False if they mean that the password is wrong.
 
-    def identify(self, request: Request, now: float) -> str:
-        """Return the user's name. Raises a Refusal that holds a challenge."""
-        stale = False
-        for values in map(parse, request.headers.getlist("Authorization")):
-            if self._is_right(values, request.method):
-                if self._is_fresh(values, now):
-                    return values["username"]
-                stale = True
-        nonce = self._seal(f"{int(now)}-{syntax.token()}")
-        challenge = f'Digest realm={quoted(self._realm)}, nonce="{nonce}", qop="auth"'
-        challenge += ", stale=true" if stale else ""
-        # Many phones read only the first challenge, and some fail on any that is not MD5.
-        is_poc = (request.user_agent or "PoC-client").startswith("PoC-client")
-        algorithms = ("MD5", "SHA-256") if is_poc else ("MD5",)
-        headers = [("WWW-Authenticate", f"{challenge}, algorithm={name}") for name in algorithms]
-        raise Refusal(401, headers=headers)
-
-    def _seal(self, text: str) -> str:
-        return f"{text}.{hmac.digest(self._key, text.encode(), 'sha256').hex()[:32]}"
-
-    def _is_right(self, values: dict[str, str], method: str) -> bool:
-        password = self._password_of(values.get("username", ""))
-        try:
-            # Worked out even for an unknown user, so that the timing does not tell who exists.
-            expected = response_hash(values, method, password or "")
-        except KeyError:
+        A nonce that was used before may have been good for once only, so its refusal says nothing.
+        """
+        offered = challenges_in(response)
+        if self._credentials.password is None or not offered:
             return False
-        matches = hmac.compare_digest(expected.encode(), values.get("response", "").encode())
-        return matches and password is not None and values["realm"] == self._realm
-
-    def _is_fresh(self, values: dict[str, str], now: float) -> bool:
-        nonce = values["nonce"]
-        if not hmac.compare_digest(self._seal(nonce.partition(".")[0]).encode(), nonce.encode()):
-            return False
-        issued = syntax.number(nonce, 0)
-        counter = values["nc"] if "qop" in values else "1"
-        count = int(counter, 16) if re.fullmatch("[0-9a-fA-F]{1,8}", counter) else 0
-        too_old = now > issued + NONCE_SECONDS or issued <= self._forgotten_until
-        if too_old or count <= self._counts.get(nonce, 0):
-            return False
-        self._counts[nonce] = count if "qop" in values else 1 << 32
-        if len(self._counts) > MAX_NONCES:
-            oldest = next(iter(self._counts))
-            self._forgotten_until = max(self._forgotten_until, syntax.number(oldest, 0))
-            del self._counts[oldest]
+        is_beyond = False
+        for key, challenge in self._challenges.items():
+            if key in offered:
+                is_beyond = True
+                if challenge.uses == 1 and offered[key].get("stale", "").lower() != "true":
+                    return False
+            elif is_beyond:
+                challenge.uses -= 1  # The request never got that far.
+        self._challenges |= {key: _Challenge(values) for key, values in offered.items()}
         return True
+
+    def _answer(self, request: Request, challenge: _Challenge) -> str:
+        asked = challenge.values
+        values = {key: text for key, text in asked.items() if key in ("realm", "nonce", "opaque")}
+        values |= {"username": self._credentials.username, "uri": str(request.uri)}
+        plain = {"algorithm": asked.get("algorithm", "MD5")}
+        if "qop" in asked:
+            plain |= {"qop": _protections(asked)[0], "nc": f"{challenge.uses:08x}"}
+        if "qop" in asked or plain["algorithm"].lower().endswith("-sess"):
+            values["cnonce"] = syntax.token()
+        password = self._credentials.password or ""
+        values["response"] = response_hash(values | plain, request.method, password, request.body)
+        parts = [f"{key}={literal(value)}" for key, value in values.items()]
+        parts += [f"{key}={value}" for key, value in plain.items()]
+        return f"Digest {', '.join(parts)}"
+
+
+def _protections(challenge: dict[str, str]) -> list[str]:
+    offered = challenge.get("qop", "auth").lower().replace(" ", "").split(",")
+    return [name for name in ("auth", "auth-int") if name in offered]
+
+
+def challenges_in(response: Response) -> dict[tuple[str, str], dict[str, str]]:
+    """The strongest challenge that we can answer, by the header to write and the realm."""
+    usable = [
+        (answered, challenge)
+        for asked, answered in _CHALLENGES.items()
+        for challenge in map(parse, response.headers.getlist(asked))
+        if {"realm", "nonce"} <= challenge.keys()
+        and algorithm_of(challenge) in HASHES
+        and _protections(challenge)
+    ]
+    usable.sort(key=lambda each: -list(HASHES).index(algorithm_of(each[1])))
+    return {(header, challenge["realm"]): challenge for header, challenge in usable}

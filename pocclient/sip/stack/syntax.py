@@ -1,23 +1,20 @@
-"""SIP messages: sipmessage's grammar, with the checks and limits that a network needs.
+"""SIP messages from the network and to it, with the checks and limits that a network needs."""
 
-Headers that we only echo are kept as text, because sipmessage respells their parameters.
-"""
-
+import contextlib
 import re
 from collections.abc import Iterable
 from dataclasses import replace
 
-from sipmessage import URI, Address, Message, Parameters, Request, Response, Via
-
 from ...errors import InvalidArgument, ParseError
 from ...model import printable
 from ...net import environment
+from . import fields
+from .fields import URI, Address, Parameters, Via
+from .message import HeaderList, Message, Request, Response
 
 MAX_MESSAGE = 16384
 MAX_HEADERS = 100
-MAX_HEADER = 2048
-PRODUCT = "PoC-client/OMA1.0 pocclient"
-FEATURE_TAG = "+g.poc.talkburst"
+MAX_HEADER = 4096
 FACTORY = "poc"
 """The user part that stands for the server itself, for ad hoc and pre-established sessions."""
 
@@ -26,29 +23,41 @@ Headers = Iterable[tuple[str, str]]
 PHRASES = {
     100: "Trying",
     180: "Ringing",
+    183: "Session Progress",
     200: "OK",
     202: "Accepted",
+    302: "Moved Temporarily",
     400: "Bad Request",
     401: "Unauthorized",
     403: "Forbidden",
     404: "Not Found",
     405: "Method Not Allowed",
+    406: "Not Acceptable",
     408: "Request Timeout",
+    412: "Conditional Request Failed",
+    413: "Request Entity Too Large",
+    415: "Unsupported Media Type",
+    416: "Unsupported URI Scheme",
     420: "Bad Extension",
     422: "Session Interval Too Small",
     423: "Interval Too Brief",
     480: "Temporarily Unavailable",
     481: "Call/Transaction Does Not Exist",
+    482: "Loop Detected",
+    483: "Too Many Hops",
     486: "Busy Here",
     487: "Request Terminated",
     488: "Not Acceptable Here",
+    489: "Bad Event",
+    491: "Request Pending",
     500: "Server Internal Error",
     503: "Service Unavailable",
     513: "Message Too Large",
     603: "Decline",
 }
-_CONTENT_LENGTH = re.compile(rb"\r\n(?:content-length|l)[ \t]*:[ \t]*([0-9]{1,9})[ \t]*\r\n", re.I)
-_LIST_ITEM = re.compile(r'(?:"(?:[^"\\]|\\.)*"|<[^<>]*>|[^,])+')
+_CONTENT_LENGTH = re.compile(rb"\r\n(?:content-length|l)[ \t]*:\s*+([0-9]{1,20})[ \t]*\r\n", re.I)
+_REQUEST_LINE = re.compile(r"([\w.!%*+`'~-]+) +(\S+) +(?i:SIP)/2\.0 *", re.A)
+_STATUS_LINE = re.compile(r"(?i:SIP)/2\.0 +([1-6][0-9]{2})(?: +(.*))?")
 _ECHOED = ("Via", "From", "To", "Call-ID", "CSeq")
 
 
@@ -66,7 +75,7 @@ def token() -> str:
 
 
 def quoted(text: str) -> str:
-    return '"' + re.sub(r'(["\\])', r"\\\1", printable(text)[:200]) + '"'
+    return fields.literal(printable(text)[:200])
 
 
 def name_address(uri: URI | str, name: str | None = None) -> str:
@@ -75,27 +84,43 @@ def name_address(uri: URI | str, name: str | None = None) -> str:
 
 def parse_uri(text: str) -> URI:
     """A sip: or sips: address that a user gave us."""
-    scheme, colon, rest = text.strip().partition(":")
     try:
-        uri = URI.parse(scheme.lower() + colon + rest)
-    except (ValueError, TypeError):
+        uri = URI.parse(text)
+    except ValueError:
         uri = None
     if uri and uri.password:
         raise InvalidArgument("A password in an address would be sent as it is. Give it apart.")
-    if uri is None or uri.scheme == "tel" or not 0 < (uri.port or 1) <= 0xFFFF or "\n" in text:
+    if uri is None or not uri.host or not 0 < (1 if uri.port is None else uri.port) <= 0xFFFF:
         raise InvalidArgument(f"{text!r} is not a SIP address. Write sip:NAME@HOST[:PORT].")
-    return uri
+    if not text.strip().isprintable() or '"' in text:
+        raise InvalidArgument(f"{text!r} holds characters that a SIP address cannot. Escape them.")
+    return replace(uri)  # Spelt our way, since a person wrote it.
 
 
 def bare(uri: URI) -> URI:
     """Who `uri` names, without the way to reach them."""
-    return replace(uri, scheme="sip", port=None, password=None, parameters=Parameters())
+    scheme = "sip" if uri.host else uri.scheme
+    return URI(scheme, uri.host, uri.user)
 
 
 def values(message: Message, name: str) -> list[str]:
     """Every value of a header that may be a comma-separated list."""
-    lines = message.headers.getlist(name)
-    return [item.strip() for line in lines for item in _LIST_ITEM.findall(line) if item.strip()]
+    return [item for line in message.headers.getlist(name) for item in fields.split(line)]
+
+
+def addresses_in(message: Message, name: str) -> list[Address]:
+    """The values of a header such as Contact that can be read."""
+    found = []
+    for text in values(message, name):
+        with contextlib.suppress(ValueError):
+            found.append(Address.parse(text))
+    return found
+
+
+def word_of(message: Message, name: str) -> tuple[str, Parameters]:
+    """A header such as Event: its first word in lower case, and its parameters."""
+    word, _, rest = message.headers.get(name, "").partition(";")
+    return word.strip().lower(), Parameters.parse(rest)
 
 
 def number(text: str | None, default: int) -> int:
@@ -117,10 +142,7 @@ def top_via(message: Message) -> Via:
 
 
 def contact_of(message: Message) -> Address | None:
-    try:
-        return Address.parse(values(message, "Contact")[0])
-    except (ValueError, TypeError, IndexError):
-        return None
+    return next(iter(addresses_in(message, "Contact")), None)
 
 
 def content_length(head: bytes) -> int | None:
@@ -131,7 +153,7 @@ def content_length(head: bytes) -> int | None:
 def parse(data: bytes) -> Request | Response:
     """Raises ParseError unless the headers that every message needs can be read."""
     head, separator, body = data.partition(b"\r\n\r\n")
-    text = re.sub(r"\r\n[ \t]+", " ", head.decode(errors="replace"))
+    text = re.sub(r"\r\n[ \t]+", " ", head.decode(errors="surrogateescape"))
     start, *lines = text.split("\r\n")
     length = content_length(head + separator)
     try:
@@ -141,8 +163,9 @@ def parse(data: bytes) -> Request | Response:
             raise ValueError("a header is too long")
         if length is not None and length > len(body):
             raise ValueError("the body is cut short")
-        lines = [re.sub(r"\A([^:\s]+)[ \t]+:", r"\1:", line) for line in lines]
-        message = Message.parse("\r\n".join([start, *lines]).encode() + separator + body[:length])
+        message = _from_start_line(start, body[:length])
+        parts = (line.partition(":") for line in lines)
+        message.headers = HeaderList((n.strip(), v.strip(" \t")) for n, colon, v in parts if colon)
         needed = (top_via(message), message.from_address, message.to_address, message.call_id)
         if isinstance(message, Request) and message.method != message.cseq.method:
             raise ValueError("CSeq names another method")
@@ -150,26 +173,23 @@ def parse(data: bytes) -> Request | Response:
             raise ValueError("Call-ID is empty")
     except (KeyError, IndexError):
         raise ParseError("a required header is missing") from None
-    except (ValueError, TypeError) as error:
-        # sipmessage raises the same exception objects again and again, so their tracebacks grow.
-        error.__traceback__ = None
+    except ValueError as error:
         raise ParseError(str(error)) from None
     return message
 
 
-def serialize(message: Request | Response) -> bytes:
-    """The one way out, where no value can start a line of its own."""
-    for name in message.headers.keys():  # noqa: SIM118
-        lines = message.headers.getlist(name)
-        message.headers.setlist(name, [re.sub("[\r\n\0]", " ", line) for line in lines])
-    message.content_length = len(message.body)
-    return bytes(message)
+def _from_start_line(line: str, body: bytes) -> Request | Response:
+    if status := _STATUS_LINE.fullmatch(line):
+        return Response(int(status[1]), status[2] or "", body)
+    if request := _REQUEST_LINE.fullmatch(line):
+        return Request(request[1], URI.parse(request[2]), body)
+    raise ValueError("the first line is not SIP")
 
 
 def new_request(method: str, uri: URI, headers: Headers, body: bytes = b"") -> Request:
     request = Request(method, uri, body)
     # Via is filled in when the request is sent; it is named now so that it stands first.
-    for name, value in (("Via", ""), ("Max-Forwards", "70"), *headers, ("User-Agent", PRODUCT)):
+    for name, value in (("Via", ""), ("Max-Forwards", "70"), *headers):
         request.headers.add(name, value)
     return request
 
@@ -177,7 +197,7 @@ def new_request(method: str, uri: URI, headers: Headers, body: bytes = b"") -> R
 def new_response(
     request: Request, code: int, to_tag: str, headers: Headers = (), body: bytes = b""
 ) -> Response:
-    response = Response(code, PHRASES[code], body)
+    response = Response(code, PHRASES.get(code, "Failure"), body)
     copied = (*_ECHOED, "Record-Route") if 100 < code < 300 else _ECHOED
     for name in copied:
         for value in request.headers.getlist(name):

@@ -6,6 +6,7 @@ import secrets
 from collections.abc import Callable, Sequence
 
 from . import digest, syntax
+from .fields import literal
 from .message import Request
 from .syntax import Headers, Refusal
 
@@ -64,18 +65,18 @@ class Verifier:
         self, source: str, now: float, algorithms: Sequence[str], stale: bool
     ) -> Headers:
         nonce = self._seal(f"{int(now)}-{syntax.token()}", source)
-        text = f'Digest realm={digest.literal(self.realm)}, nonce="{nonce}", qop="auth"'
+        text = f'Digest realm={literal(self.realm)}, nonce="{nonce}", qop="auth"'
         text += ", stale=true" if stale else ""
         return [("WWW-Authenticate", f"{text}, algorithm={name}") for name in algorithms]
 
     def _seal(self, text: str, source: str) -> str:
-        seal = hmac.digest(self._key, f"{text} {source}".encode(), "sha256")
+        seal = hmac.digest(self._key, f"{text} {source}".encode(errors="replace"), "sha256")
         return f"{text}.{seal.hex()[:32]}"
 
     def _count_if_fresh(self, values: dict[str, str], source: str, now: float) -> int | None:
         nonce = values.get("nonce", "")
         sealed = self._seal(nonce.partition(".")[0], source)
-        if not hmac.compare_digest(sealed.encode(), nonce.encode(errors="replace")):
+        if not hmac.compare_digest(sealed.encode(errors="replace"), nonce.encode(errors="replace")):
             return None
         issued = syntax.number(nonce, 0)
         counter = values.get("nc", "") if "qop" in values else "1"
