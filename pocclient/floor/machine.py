@@ -14,6 +14,8 @@ UNANSWERED_POLLS = 3
 REVOKE_WAIT = 2.0
 """Past the server's limit we wait this long for its Revoke, which brings the retry-after."""
 DEFAULT_ALERT_MARGIN = 5.0
+STALE_IDLES = 0.5
+"""The holder takes an Idle for a late one, unless another came at least this long before."""
 
 _CANCEL_CAUSES = {
     Input.RELEASE: CancelCause.RELEASED,
@@ -61,6 +63,7 @@ class FloorMachine:
         self._grant = tbcp.Granted(0)
         self._granted_at = 0.0
         self._remembered: Priority | None = None
+        self._first_idle_at = NEVER
 
     @property
     def deadline(self) -> float:
@@ -75,6 +78,10 @@ class FloorMachine:
 
     def reset(self, now: float) -> None:
         self._run(Step(Input.RESET, now))
+
+    def hear_other(self, now: float) -> None:
+        """Somebody else's audio has come."""
+        self._run(Step(Input.AUDIO, now))
 
     def handle_timer(self, now: float) -> None:
         if now >= self._expires_at:
@@ -96,7 +103,10 @@ class FloorMachine:
             case tbcp.Taken():
                 cause = Input.TAKEN if self.terms.queuing else Input.TAKEN_NO_QUEUE
             case tbcp.Idle():
-                cause = Input.IDLE
+                repeated = now >= self._first_idle_at + STALE_IDLES
+                cause = Input.REPEATED_IDLE if repeated else Input.IDLE
+                if self.state is State.HAS_PERMISSION:
+                    self._first_idle_at = min(self._first_idle_at, now)
             case tbcp.Revoke(retry_after=0):
                 cause = Input.REVOKE
             case tbcp.Revoke():
@@ -119,7 +129,7 @@ class FloorMachine:
             return
         if row.to is not self.state:
             self.state = row.to
-            self._tick_at = self._expires_at = self.talk_ends = NEVER
+            self._tick_at = self._expires_at = self.talk_ends = self._first_idle_at = NEVER
             self._attempts = 0
         for action in row.actions:
             getattr(self, f"_{action}")(step)
@@ -156,6 +166,12 @@ class FloorMachine:
 
     def _resend_release(self, step: Step) -> None:
         self._send_until_answered(tbcp.Release(self.ssrc, self.last_sequence), step.now)
+
+    def _disown(self, step: Step) -> None:
+        # The server thinks that we hold the floor, and may grant nothing until we let go.
+        self.send(tbcp.Release(self.ssrc, None))
+        # That also withdraws any request of ours, so the next must not look like a late copy.
+        self._timestamp = self.ntp_time(step.now) if self.terms.timestamps else None
 
     def _request_message(self) -> tbcp.Request:
         priority = self.terms.priority_field(self._priority, changed=self._priority_changed)

@@ -19,6 +19,8 @@ class Input(Enum):
     IDLE = "Idle"
     REVOKE = "Revoke"
     REVOKE_AND_WAIT = "Revoke (retry-after)"
+    REPEATED_IDLE = "Idle again and again"
+    AUDIO = "another's audio"
     QUEUED = "queued"
     NOT_QUEUED = "not queued"
     TICK = "tick"  # T10, T11, the queue poll or the alert margin, by state
@@ -52,6 +54,7 @@ ROWS = (
     Row(FREE,      (On.PRESS,),                          ("begin_request", "request"),   ASKING),
     Row(FREE,      (On.BARRED_PRESS,),                   ("report_denied",),             FREE),
     Row(FREE,      (On.GRANTED,),                        ("report_offer",),              OFFERED),
+    Row(FREE,      _REVOKE,                              ("disown",),                    FREE),
 
     Row(ASKING,    (On.GRANTED,),                        ("begin_talking",),             TALKING),
     Row(ASKING,    (On.DENY, On.TAKEN_NO_QUEUE),         ("report_denied",),             FREE),
@@ -59,6 +62,7 @@ ROWS = (
     Row(ASKING,    (On.TICK,),                           ("request",),                   ASKING),
     Row(ASKING,    (On.EXPIRED, On.RESET),               ("report_cancelled",),          FREE),
     Row(ASKING,    (On.RELEASE,),                        ("report_cancelled", "let_go"), RELEASING),
+    Row(ASKING,    (On.REVOKE,),                         ("disown", "request"),          ASKING),
     Row(ASKING,    (On.REVOKE_AND_WAIT,),                ("report_denied", "let_go"),    RELEASING),
 
     Row(IN_QUEUE,  (On.GRANTED,),                        ("begin_talking",),             TALKING),
@@ -69,6 +73,7 @@ ROWS = (
     Row(IN_QUEUE,  (On.NOT_QUEUED, On.IDLE),             ("report_cancelled",),          FREE),
     Row(IN_QUEUE,  (On.RESET,),                          ("report_cancelled",),          FREE),
     Row(IN_QUEUE,  (On.RELEASE, On.EXPIRED),             ("report_cancelled", "let_go"), RELEASING),
+    Row(IN_QUEUE,  (On.REVOKE,),                         ("disown", "request"),          IN_QUEUE),
     Row(IN_QUEUE,  (On.REVOKE_AND_WAIT,),                ("report_denied", "let_go"),    RELEASING),
 
     Row(OFFERED,   (On.PRESS, On.BARRED_PRESS),          ("begin_talking",),             TALKING),
@@ -78,6 +83,7 @@ ROWS = (
     Row(TALKING,   (On.TICK,),                           ("report_time_left",),          TALKING),
     Row(TALKING,   (On.RELEASE,),                        ("report_released", "let_go"),  RELEASING),
     Row(TALKING,   (*_REVOKE, *_TAKEN, On.EXPIRED),      ("report_revoked", "let_go"),   RELEASING),
+    Row(TALKING,   (On.REPEATED_IDLE,),                  ("report_revoked", "let_go"),   RELEASING),
     Row(TALKING,   (On.RESET,),                          ("report_revoked",),            FREE),
 
     Row(RELEASING, (On.TICK,),                           ("resend_release",),            RELEASING),
@@ -85,6 +91,7 @@ ROWS = (
     Row(RELEASING, (On.BARRED_PRESS,),                   ("report_denied",),             RELEASING),
     Row(RELEASING, (On.RELEASE,),                        ("forget_press",),              RELEASING),
     Row(RELEASING, (On.IDLE, *_TAKEN, On.EXPIRED),       (),                             FREE),
+    Row(RELEASING, (On.AUDIO,),                          (),                             FREE),
     Row(RELEASING, (On.RESET,),                          ("forget_press",),              FREE),
 )
 # fmt: on

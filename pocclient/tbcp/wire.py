@@ -189,7 +189,11 @@ def _write_taken(message: Taken) -> bytes:
 
 def _read_taken(ssrc: int, body: bytes, *, wants_ack: bool) -> Taken:
     (talker,) = struct.unpack_from("!I", body)
-    uri, at = items.require_item(body, 4, CNAME, "talker's URI")
+    uri, at = items.read_item(body, 4, CNAME)
+    if uri is None:
+        # An older layout has no SSRC. An SSRC may start like an item, so it is tried second.
+        talker = _UNKNOWN_SSRC
+        uri, at = items.require_item(body, 0, CNAME, "talker's URI")
     name, at = items.read_item(body, at, NAME)
     fields = items.read_fields(body, at, Taken)
     talker_ssrc = None if talker == _UNKNOWN_SSRC else talker

@@ -51,6 +51,11 @@ class Rig:
         self.now = end
         return times
 
+    def idle_twice(self, apart=1):
+        self.receive(tbcp.Idle(2))
+        self.now += apart
+        self.receive(tbcp.Idle(2))
+
     def apply(self, cause):
         machine, tick = self.machine, self.machine._tick_at
         if cause is Input.BARRED_PRESS:
@@ -66,6 +71,8 @@ class Rig:
             Input.TAKEN: lambda: self.receive(TAKEN),
             Input.TAKEN_NO_QUEUE: lambda: self.receive(TAKEN),
             Input.IDLE: lambda: self.receive(tbcp.Idle(2)),
+            Input.REPEATED_IDLE: lambda: self.idle_twice(),
+            Input.AUDIO: lambda: machine.hear_other(0),
             Input.REVOKE: lambda: self.receive(tbcp.Revoke(2, RevokeReason.PREEMPTED)),
             Input.REVOKE_AND_WAIT: lambda: self.receive(tbcp.Revoke(2, RevokeReason.TOO_LONG, 5)),
             Input.QUEUED: lambda: self.receive(tbcp.QueueStatus(2, Priority.NORMAL, 0)),
@@ -82,11 +89,13 @@ EXPECTED = {
         "PRESS": (ASKING, "Request", "Requested"),
         "BARRED_PRESS": (FREE, "", "Denied"),
         "GRANTED": (OFFERED, "", "Offered"),
+        "REVOKE REVOKE_AND_WAIT": (FREE, "Release", ""),
     },
     ASKING: {
         "GRANTED": (TALKING, "", "Granted"),
         "DENY TAKEN_NO_QUEUE": (FREE, "", "Denied"),
         "QUEUED": (IN_QUEUE, "", "Queued"),
+        "REVOKE": (ASKING, "Release Request", ""),
         "TICK": (ASKING, "Request", ""),
         "EXPIRED RESET": (FREE, "", "Cancelled"),
         "RELEASE": (RELEASING, "Release", "Cancelled"),
@@ -98,25 +107,27 @@ EXPECTED = {
         "PRESS": (IN_QUEUE, "Request", ""),
         "TICK": (IN_QUEUE, "QueueStatusRequest", ""),
         "DENY": (FREE, "", "Denied"),
-        "NOT_QUEUED IDLE RESET": (FREE, "", "Cancelled"),
+        "REVOKE": (IN_QUEUE, "Release Request", ""),
+        "NOT_QUEUED IDLE REPEATED_IDLE RESET": (FREE, "", "Cancelled"),
         "RELEASE EXPIRED": (RELEASING, "Release", "Cancelled"),
         "REVOKE_AND_WAIT": (RELEASING, "Release", "Denied"),
     },
     OFFERED: {
         "PRESS BARRED_PRESS": (TALKING, "", "Granted"),
         "RELEASE EXPIRED REVOKE REVOKE_AND_WAIT": (RELEASING, "Release", "OfferEnded"),
-        "TAKEN TAKEN_NO_QUEUE IDLE RESET": (FREE, "", "OfferEnded"),
+        "TAKEN TAKEN_NO_QUEUE IDLE REPEATED_IDLE RESET": (FREE, "", "OfferEnded"),
     },
     TALKING: {
         "TICK": (TALKING, "", "TimeAlmostUp"),
         "RELEASE": (RELEASING, "Release", "Released"),
         "REVOKE REVOKE_AND_WAIT TAKEN TAKEN_NO_QUEUE EXPIRED": (RELEASING, "Release", "Revoked"),
+        "REPEATED_IDLE": (RELEASING, "Release", "Revoked"),
         "RESET": (FREE, "", "Revoked"),
     },
     RELEASING: {
         "TICK": (RELEASING, "Release", ""),
         "BARRED_PRESS": (RELEASING, "", "Denied"),
-        "IDLE TAKEN TAKEN_NO_QUEUE EXPIRED RESET": (FREE, "", ""),
+        "IDLE REPEATED_IDLE AUDIO TAKEN TAKEN_NO_QUEUE EXPIRED RESET": (FREE, "", ""),
     },
 }
 
@@ -132,6 +143,19 @@ def test_every_pair(state, cause):
     rig.apply(cause)
     actual = (rig.machine.state, names(rig.sent), names(rig.events))
     assert actual == (listed[0] if listed else (state, "", ""))
+
+
+def test_idles_that_come_together_are_reordering():
+    rig = Rig(TALKING)
+    rig.idle_twice(apart=0.1)
+    assert rig.machine.state is TALKING
+
+
+def test_a_revoke_without_the_floor_is_answered_and_the_request_made_anew():
+    rig = Rig(ASKING)
+    rig.now = 1
+    rig.receive(tbcp.Revoke(2, RevokeReason.NO_PERMISSION))
+    assert rig.sent == [tbcp.Release(1, None), tbcp.Request(1, None, 1001)]
 
 
 def test_t11_repeats_with_the_first_timestamp_and_gives_up():
