@@ -9,7 +9,8 @@ import logging
 
 from . import events, sdp, server, sync, tbcp
 from .audio.pcm import Audio
-from .connecting import connect
+from .audio.raw import RawFormat
+from .connecting import ConnectOptions, connect
 from .errors import (
     AudioError,
     AuthenticationError,
@@ -24,13 +25,14 @@ from .errors import (
     NotConnected,
     ParseError,
     PocError,
+    ServerLost,
 )
 from .floor.timers import Timers
 from .model import Call, State, Talker, printable
 from .scanner import Scanner
 from .session.burst import Burst
 from .session.session import Session, Stats
-from .session.turn import Floor
+from .session.writing import Floor
 from .tbcp import DenyReason, Priority, RevokeReason, SessionType
 
 __all__ = [
@@ -40,6 +42,7 @@ __all__ = [
     "Burst",
     "Call",
     "CallRejected",
+    "ConnectOptions",
     "DenyReason",
     "Floor",
     "FloorDenied",
@@ -53,8 +56,10 @@ __all__ = [
     "ParseError",
     "PocError",
     "Priority",
+    "RawFormat",
     "RevokeReason",
     "Scanner",
+    "ServerLost",
     "Session",
     "SessionType",
     "State",

@@ -3,136 +3,29 @@
 import asyncio
 import concurrent.futures
 import contextlib
-import os
-import threading
-from collections.abc import AsyncIterable, Awaitable, Callable, Iterator
-from contextlib import AbstractAsyncContextManager
+from collections.abc import Iterator
 from datetime import datetime
 from typing import Any, Generic, TypeVar, Unpack, overload
 
 from . import connecting
+from .audio.inputs import File
 from .audio.pcm import Audio
 from .audio.sources import Source
 from .errors import InvalidArgument, NotConnected
 from .events import CancelCause, Cancelled, Event
+from .floor.standby import AnswerPolicy
 from .model import Call, State, Talker
-from .session import burst, session, turn
-from .session.broadcast import Reader
+from .session import burst, session, turn, writing
 from .session.options import PriorityLike, as_priority
+from .threads import Items, LoopThread
 
 __all__ = ["Burst", "Floor", "Session", "connect"]
 
 T = TypeVar("T")
 
 
-class _LoopThread:
-    """An event loop in a thread of its own."""
-
-    def __init__(self) -> None:
-        self._loop = asyncio.new_event_loop()
-        self._lock = threading.Lock()
-        self._open = True
-        self._stop = asyncio.Event()
-        self._thread = threading.Thread(target=self._run, name="pocclient", daemon=True)
-        self._thread.start()
-
-    def submit(self, work: Callable[[], Awaitable[T]]) -> concurrent.futures.Future[T]:
-        async def run() -> T:
-            return await work()
-
-        with self._lock:
-            if not self._open:
-                raise _closed()
-            return asyncio.run_coroutine_threadsafe(run(), self._loop)
-
-    def submit_or(
-        self, work: Callable[[], Awaitable[T]], closed: T
-    ) -> concurrent.futures.Future[T]:
-        """For a button, which may well move after the session has closed."""
-        try:
-            return self.submit(work)
-        except NotConnected:
-            future: concurrent.futures.Future[T] = concurrent.futures.Future()
-            future.set_result(closed)
-            return future
-
-    def wait(self, work: Callable[[], Awaitable[T]]) -> T:
-        if threading.current_thread() is self._thread:
-            raise InvalidArgument("A callback must not block on its own session. Use a thread.")
-        future = self.submit(work)
-        try:
-            return future.result()
-        except concurrent.futures.CancelledError:
-            raise _closed() from None
-        finally:
-            # After Ctrl-C, this is what lets go of the floor.
-            future.cancel()
-
-    def call(self, function: Callable[[], T]) -> T:
-        async def run() -> T:
-            return function()
-
-        if self._open and threading.current_thread() is not self._thread:
-            with contextlib.suppress(NotConnected):
-                return self.wait(run)
-        return function()
-
-    @contextlib.contextmanager
-    def enter(self, manager: AbstractAsyncContextManager[T]) -> Iterator[T]:
-        value = self.wait(manager.__aenter__)
-        try:
-            yield value
-        except BaseException:
-            with contextlib.suppress(NotConnected, asyncio.CancelledError):
-                self.wait(lambda: _abandon(manager))
-            raise
-        self.wait(lambda: manager.__aexit__(None, None, None))
-
-    def close(self) -> None:
-        with self._lock:
-            self._open = False
-            self._loop.call_soon_threadsafe(self._stop.set)
-        self._thread.join()
-
-    def _run(self) -> None:
-        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
-            runner.run(self._stop.wait())
-
-
-class _Items(Iterator[T]):
-    """An async iterator, blocking. A time-out loses nothing, and it may be asked again."""
-
-    def __init__(self, source: AsyncIterable[T], loop: _LoopThread, timeout: float | None) -> None:
-        self._items, self._loop, self._timeout = aiter(source), loop, timeout
-
-    def __next__(self) -> T:
-        async def fetch() -> T:
-            async with asyncio.timeout(self._timeout):
-                return await anext(self._items)
-
-        with contextlib.suppress(StopAsyncIteration):
-            with contextlib.suppress(NotConnected):
-                return self._loop.wait(fetch)
-            if isinstance(self._items, Reader):
-                item: T = self._items.take_remaining()
-                return item
-        raise StopIteration
-
-
-class _Abandoned(Exception):
-    """Stands in for what ended a block: a KeyboardInterrupt thrown into a task stops its loop."""
-
-
-async def _abandon(manager: AbstractAsyncContextManager[Any]) -> None:
-    await manager.__aexit__(_Abandoned, _Abandoned(), None)
-
-
-def _closed() -> NotConnected:
-    return NotConnected("The session is closed. Use it inside its `with` block.")
-
-
 class _Facade:
-    def __init__(self, inner: Any, loop: _LoopThread) -> None:
+    def __init__(self, inner: Any, loop: LoopThread) -> None:
         self._inner = inner
         self._loop = loop
 
@@ -154,6 +47,11 @@ class _Forward(Generic[T]):
         return value
 
 
+class _Setting(_Forward[T]):
+    def __set__(self, facade: _Facade, value: T) -> None:
+        facade._loop.call(lambda: setattr(facade._inner, self._name, value))
+
+
 class Burst(_Facade):
     """`pocclient.Burst`, blocking."""
 
@@ -163,9 +61,17 @@ class Burst(_Facade):
     codec = _Forward[str]()
     packets = _Forward[int]()
     loss = _Forward[float]()
+    duration = _Forward[float]()
+    late = _Forward[bool]()
+    repaired = _Forward[int]()
+    behind = _Forward[float]()
 
     def __iter__(self) -> Iterator[Audio]:
-        return _Items(self._inner, self._loop, None)
+        return Items(self._inner, self._loop, None)
+
+    def ended(self) -> None:
+        with contextlib.suppress(NotConnected):
+            self._loop.wait(self._inner.ended)
 
     def audio(self) -> Audio:
         try:
@@ -173,14 +79,14 @@ class Burst(_Facade):
         except NotConnected:
             return self._inner._recording()
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        self.audio().save(path)
+    def save(self, path: File, *, format: str | None = None) -> None:
+        self.audio().save(path, format=format)
 
 
 class Floor(_Facade):
     """`pocclient.Floor`, blocking."""
 
-    _inner: turn.Floor
+    _inner: writing.Floor
     sent = _Forward[float]()
 
     def write(self, source: Source) -> None:
@@ -200,18 +106,31 @@ class Session(_Facade):
     retry_after = _Forward[float]()
     encrypted = _Forward[bool]()
     stats = _Forward[session.Stats]()
+    do_not_disturb = _Setting[bool]()
+    answer = _Setting[AnswerPolicy]()
 
     def events(self, timeout: float | None = None) -> Iterator[Event]:
         """Raises TimeoutError if no event comes for `timeout` seconds."""
-        return _Items(self._loop.call(self._inner.events), self._loop, timeout)
+        return Items(self._loop.call(self._inner.events), self._loop, timeout)
 
     def bursts(self, timeout: float | None = None) -> Iterator[Burst]:
         """Raises TimeoutError if no burst comes for `timeout` seconds."""
-        bursts = _Items(self._loop.call(self._inner.bursts), self._loop, timeout)
+        bursts = Items(self._loop.call(self._inner.bursts), self._loop, timeout)
         return map(lambda inner: Burst(inner, self._loop), bursts)  # noqa: C417 (a generator ends at an error)
 
-    def say(self, source: Source, *, priority: PriorityLike | None = None) -> float:
-        return self._loop.wait(lambda: self._inner.say(source, priority=priority))
+    def wait_connected(self, timeout: float | None = None) -> None:
+        """Raises TimeoutError if the server is not back within `timeout` seconds."""
+        self._loop.wait(lambda: asyncio.wait_for(self._inner.wait_connected(), timeout))
+
+    def close(self) -> None:
+        """Leave the group before the block ends."""
+        with contextlib.suppress(NotConnected):
+            self._loop.wait(self._inner.close)
+
+    def say(
+        self, source: Source, *, priority: PriorityLike | None = None, whole: bool = False
+    ) -> float:
+        return self._loop.wait(lambda: self._inner.say(source, priority=priority, whole=whole))
 
     @contextlib.contextmanager
     def talk(self, *, priority: PriorityLike | None = None) -> Iterator[Floor]:
@@ -250,8 +169,11 @@ class Session(_Facade):
     def refuse(self, *, busy: bool = False) -> None:
         self._loop.call(lambda: self._inner.refuse(busy=busy))
 
-    def dial(self, *targets: str) -> None:
-        self._loop.wait(lambda: self._inner.dial(*targets))
+    def dial(self, *targets: str, press: bool = False) -> None:
+        self._loop.wait(lambda: self._inner.dial(*targets, press=press))
+
+    def alert(self, user: str, *, text: str = "") -> None:
+        self._loop.wait(lambda: self._inner.alert(user, text=text))
 
     def hang_up(self) -> None:
         self._loop.wait(self._inner.hang_up)
@@ -261,5 +183,5 @@ class Session(_Facade):
 def connect(target: str, **options: Unpack[connecting.ConnectOptions]) -> Iterator[Session]:
     """`pocclient.connect`, for a `with` block. It runs one thread, which ends with the block."""
     manager = connecting.connect(target, **options)
-    with contextlib.closing(_LoopThread()) as loop, loop.enter(manager) as inner:
+    with contextlib.closing(LoopThread()) as loop, loop.enter(manager) as inner:
         yield Session(inner, loop)

@@ -16,10 +16,11 @@ ROOT = Path(__file__).parent.parent
 
 # Released names are permanent: add to these lists, and never take from them.
 PUBLIC = {
-    "pocclient": """Audio AudioError AuthenticationError Burst Call CallRejected DenyReason Floor
-        FloorDenied FloorError FloorRevoked FloorTimeout InvalidArgument NegotiationError
-        NetworkError NotConnected ParseError PocError Priority RevokeReason Scanner Session
-        SessionType State Stats Talker Timers connect events printable sdp server sync tbcp""",
+    "pocclient": """Audio AudioError AuthenticationError Burst Call CallRejected ConnectOptions
+        DenyReason Floor FloorDenied FloorError FloorRevoked FloorTimeout InvalidArgument
+        NegotiationError        NetworkError NotConnected ParseError PocError Priority 
+        RevokeReason Scanner ServerLost Session        SessionType State Stats Talker Timers
+        connect events printable sdp server sync tbcp""",
     "pocclient.capture": "Datagram explain read",
     "pocclient.devices": "Device Microphone Speaker devices",
     "pocclient.events": """Alerted CancelCause Cancelled Closed Connected Denied Disconnected Event
@@ -42,13 +43,14 @@ MEMBERS = {
     pocclient.Audio: "duration from_bytes from_file join rate resample samples save stream",
 }
 OPTIONS = """answer ca codec control_port dispatch_capable do_not_disturb ignore_sequence invite
-    name password pcap priority private proxy ptime register repair standby tail talk_limit timers user"""
+    name password pcap priority private proxy ptime register repair standby tail
+    talk_limit timers user"""
 
 # Each layer may import from those before it.
 LAYERS = [
     "reasons",
     "errors",
-    "tbcp",
+    "tbcp threads",
     "model",
     "events",
     "floor rtp audio",
@@ -58,7 +60,8 @@ LAYERS = [
     "sip",
     "connecting",
     "sync",
-    "radio web",
+    "radio",
+    "web",
 ]
 LEVELS = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
 PURE = "tbcp/* floor/* rtp/* session/core.py session/membership.py session/receiver.py"

@@ -10,6 +10,9 @@ WINDOW = 250
 """Packets remembered: 5 s of talk, after which a spike is forgotten."""
 COVERED = 0.98
 BASE_WINDOW = 100
+MAX_FADE_MARGIN = 0.6
+FADE_HEADROOM = 0.1
+FADE_MEMORY = 10.0
 
 
 class DelayEstimator:
@@ -20,26 +23,39 @@ class DelayEstimator:
         """How long the quickest packet waits."""
         self._lateness: deque[float] = deque(maxlen=WINDOW)
         self._count = 0
+        self.jitter = MIN_MARGIN
+        """The margin, but for fades."""
+        self._fade = 0.0
+        self._fade_until = math.inf
 
-    def add(self, lateness: float) -> None:
+    def add(self, lateness: float, now: float) -> None:
         self._lateness.append(lateness)
         self._count += 1
-        if lateness + HEADROOM > self.margin or self._count % 25 == 0:
+        if lateness + HEADROOM > self.jitter or self._count % 25 == 0:
             ordered = sorted(self._lateness)
             covered = ordered[int(COVERED * len(ordered))]
-            self.margin = min(MAX_MARGIN, max(MIN_MARGIN, covered + HEADROOM))
+            self.jitter = min(MAX_MARGIN, max(MIN_MARGIN, covered + HEADROOM))
+        if now > self._fade_until:
+            self._fade, self._fade_until = 0.0, math.inf
+        self.margin = max(self.jitter, self._fade)
+
+    def expect_fades(self, repair_time: float, now: float) -> None:
+        """Fades come in runs: leave time to repair the next, so that it is not heard at all."""
+        self._fade = min(MAX_FADE_MARGIN, max(self._fade, repair_time + FADE_HEADROOM))
+        self._fade_until = now + FADE_MEMORY
+        self.margin = max(self.jitter, self._fade)
 
 
 class QuickestTransit:
     """The least recent transit time. Old ones are forgotten, so that it follows clock drift."""
 
     def __init__(self) -> None:
-        self._older = self._newer = math.inf
+        self.value = self._older = self._newer = math.inf
         self._count = 0
 
-    def add(self, transit: float) -> float:
+    def add(self, transit: float) -> None:
         self._count += 1
         if self._count % BASE_WINDOW == 0:
             self._older, self._newer = self._newer, math.inf
         self._newer = min(self._newer, transit)
-        return min(self._older, self._newer)
+        self.value = min(self._older, self._newer)

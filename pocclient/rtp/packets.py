@@ -1,24 +1,28 @@
-"""RTP and RTCP datagrams. The one module that touches aiortc's packet classes."""
+"""RTP and RTCP datagrams. The one module that touches aiortc's packet classes.
+
+Importing aiortc takes longer than all the rest, so it waits for the first report.
+"""
 
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-
-from aiortc import rtp
-from aiortc.rtp import RtcpReceiverInfo as ReportBlock
-from aiortc.rtp import RtcpSenderInfo as SenderInfo
-from aiortc.rtp import RtpPacket
+from typing import Self
 
 from .. import tbcp
 from ..errors import ParseError
 from ..model import Talker
 from ..tbcp import items, wire
-
-__all__ = ["ReportBlock", "RtpPacket", "SenderInfo"]
+from . import notices
+from .notices import Notice
 
 MAX_DATAGRAM = 4096
 MAX_CHUNKS = 31
-_REPORT_TYPES = (rtp.RTCP_SR, rtp.RTCP_RR, rtp.RTCP_SDES, rtp.RTCP_BYE)
+MAX_NACKED = 512
+_RTP_HEADER = struct.Struct("!BBHII")
+_PLAIN = 0x80
+"""Version 2, with no padding, extension or contributing sources."""
+_BYE = 203
+_REPORT_TYPES = range(200, _BYE + 1)
 _NTP_EPOCH = 2_208_988_800
 
 # RFC 3611: how a receiver that sends no audio learns the round trip.
@@ -26,7 +30,68 @@ _EXTENDED_REPORT = 207
 _REFERENCE_TIME = struct.Struct("!BxHQ")
 _ECHO = struct.Struct("!BxHIII")
 
+_FEEDBACK = 205
+_NACK = 1  # RFC 4585
 _REPORT_REQUEST = 5  # RFC 6051
+_LOST_UPSTREAM = 7  # RFC 6642
+
+
+@dataclass(slots=True)
+class RtpPacket:
+    payload_type: int = 0
+    marker: int = 0
+    sequence_number: int = 0
+    timestamp: int = 0
+    ssrc: int = 0
+    payload: bytes = b""
+
+    @classmethod
+    def parse(cls, data: bytes) -> Self:
+        """Raises ParseError."""
+        if len(data) >= _RTP_HEADER.size and data[0] == _PLAIN:
+            _, second, sequence, timestamp, ssrc = _RTP_HEADER.unpack_from(data)
+            return cls(second & 0x7F, second >> 7, sequence, timestamp, ssrc, data[12:])
+        from aiortc import rtp
+
+        try:
+            full = rtp.RtpPacket.parse(data)
+        except (ValueError, struct.error) as error:
+            raise ParseError(str(error)) from None
+        header = full.payload_type, full.marker, full.sequence_number, full.timestamp
+        return cls(*header, full.ssrc, full.payload)
+
+    def serialize(self) -> bytes:
+        second = self.marker << 7 | self.payload_type
+        header = _RTP_HEADER.pack(_PLAIN, second, self.sequence_number, self.timestamp, self.ssrc)
+        return header + self.payload
+
+
+@dataclass
+class SenderInfo:
+    ntp_timestamp: int
+    rtp_timestamp: int
+    packet_count: int
+    octet_count: int
+
+
+@dataclass
+class ReportBlock:
+    ssrc: int
+    fraction_lost: int
+    packets_lost: int
+    highest_sequence: int
+    jitter: int
+    lsr: int
+    dlsr: int
+
+
+@dataclass(frozen=True)
+class Nack:
+    """Packets of `source` that are missing: wanted again, or with `gone`, not to be had."""
+
+    source: int
+    numbers: Sequence[int]
+    gone: bool = False
 
 
 @dataclass
@@ -43,9 +108,15 @@ class Control:
     echo: tuple[int, int] | None = None
     """The receiver's SSRC, and the middle bits of its reference time."""
     wants_report: bool = False
+    repairs: list[Nack | Notice] = field(default_factory=list)
     messages: list[tbcp.Message] = field(default_factory=list)
     damaged: int = 0
     """Packets that were skipped as malformed."""
+
+    @property
+    def is_feedback(self) -> bool:
+        """Its empty report is there only because RTCP must start with one."""
+        return bool(self.repairs) and self.reference_time is None and not self.blocks
 
 
 def ntp_time(unix_time: float) -> int:
@@ -66,16 +137,15 @@ def is_rtcp(datagram: bytes) -> bool:
     return len(datagram) > 1 and 192 <= datagram[1] <= 223  # RFC 5761, section 4
 
 
+def says_goodbye(report: bytes) -> bool:
+    return wire.split(report)[-1][1] == _BYE
+
+
 def parse(datagram: bytes) -> RtpPacket | Control:
     """Raises ParseError if nothing in `datagram` can be used."""
     if len(datagram) > MAX_DATAGRAM:
         raise ParseError(f"the datagram is over the limit of {MAX_DATAGRAM} bytes")
-    if is_rtcp(datagram):
-        return _parse_control(datagram)
-    try:
-        return RtpPacket.parse(datagram)
-    except (ValueError, struct.error) as error:
-        raise ParseError(str(error)) from None
+    return _parse_control(datagram) if is_rtcp(datagram) else RtpPacket.parse(datagram)
 
 
 def build_report(
@@ -86,19 +156,27 @@ def build_report(
     blocks: Sequence[ReportBlock] = (),
     reference_time: int | None = None,
     echo: tuple[int, int] | None = None,
+    held: float = 0.0,
     left: Sequence[int] = (),
 ) -> bytes:
-    """A compound packet: the report, SDES for `members` (the sender first), XR and BYE."""
+    """A compound packet: the report, SDES for `members` (the sender first), XR and BYE.
+
+    `held` is the seconds since the reference time in `echo` came.
+    """
+    from aiortc import rtp
+
+    reports = [rtp.RtcpReceiverInfo(**vars(block)) for block in blocks]
     if sender_info:
-        data = bytes(rtp.RtcpSrPacket(ssrc, sender_info, list(blocks)))
+        data = bytes(rtp.RtcpSrPacket(ssrc, rtp.RtcpSenderInfo(**vars(sender_info)), reports))
     else:
-        data = bytes(rtp.RtcpRrPacket(ssrc, list(blocks)))
-    data += bytes(rtp.RtcpSdesPacket([_chunk(member) for member in members]))
+        data = bytes(rtp.RtcpRrPacket(ssrc, reports))
+    chunks = [rtp.RtcpSourceInfo(member.ssrc or 0, _describe(member)) for member in members]
+    data += bytes(rtp.RtcpSdesPacket(chunks))
     extended = b""
     if reference_time is not None:
         extended += _REFERENCE_TIME.pack(4, 2, reference_time)
     if echo is not None:
-        extended += _ECHO.pack(5, 3, *echo, 0)
+        extended += _ECHO.pack(5, 3, *echo, round(held * 2**16) % 2**32)
     if extended:
         data += struct.pack("!BBHI", 0x80, _EXTENDED_REPORT, 1 + len(extended) // 4, ssrc)
     return data + extended + (bytes(rtp.RtcpByePacket(list(left))) if left else b"")
@@ -106,13 +184,32 @@ def build_report(
 
 def build_report_request(ssrc: int, source: int) -> bytes:
     """Ask `source` for a report now. It is no longer than the shortest RTP packet."""
-    return struct.pack("!BBHII", 0x80 | _REPORT_REQUEST, rtp.RTCP_RTPFB, 2, ssrc, source)
+    return struct.pack("!BBHII", 0x80 | _REPORT_REQUEST, _FEEDBACK, 2, ssrc, source)
 
 
-def _chunk(member: Talker) -> rtp.RtcpSourceInfo:
+def build_repairs(ssrc: int, repairs: Sequence[Nack | Notice]) -> bytes:
+    """Packets to follow a report. A Nack's numbers must be in order."""
+    return b"".join(
+        _build_nack(ssrc, each) if isinstance(each, Nack) else notices.encode(ssrc, each)
+        for each in repairs
+    )
+
+
+def _build_nack(ssrc: int, nack: Nack) -> bytes:
+    from aiortc import rtp
+
+    # aiortc cannot pack a list that wraps, so each side of the wrap gets a packet.
+    sides = (
+        [number for number in nack.numbers if number >= nack.numbers[0]],
+        [number for number in nack.numbers if number < nack.numbers[0]],
+    )
+    kind = _LOST_UPSTREAM if nack.gone else _NACK
+    return b"".join(bytes(rtp.RtcpRtpfbPacket(kind, ssrc, nack.source, s)) for s in sides if s)
+
+
+def _describe(member: Talker) -> list[tuple[int, bytes]]:
     texts = ((items.CNAME, member.uri), (items.NAME, member.name))
-    described = [(kind, items.encode_text(text)) for kind, text in texts if text]
-    return rtp.RtcpSourceInfo(member.ssrc or 0, described)
+    return [(kind, items.encode_text(text)) for kind, text in texts if text]
 
 
 def _parse_control(datagram: bytes) -> Control:
@@ -120,14 +217,16 @@ def _parse_control(datagram: bytes) -> Control:
     packets = wire.split(datagram)
     for packet in packets:
         try:
-            if message := wire.decode_packet(packet):
-                control.messages.append(message)
-            elif packet[1] in _REPORT_TYPES:
-                _read_report(control, rtp.RtcpPacket.parse(packet)[0])
+            if packet[1] in _REPORT_TYPES:
+                _read_report(control, packet)
             elif packet[1] == _EXTENDED_REPORT:
                 _read_extended(control, packet)
-            elif packet[1] == rtp.RTCP_RTPFB and packet[0] & 0x1F == _REPORT_REQUEST:
-                control.wants_report = True
+            elif packet[1] == _FEEDBACK:
+                _read_feedback(control, packet)
+            elif message := wire.decode_packet(packet):
+                control.messages.append(message)
+            elif notice := notices.decode(packet):
+                control.repairs.append(notice)
         except (ValueError, struct.error) as error:
             control.damaged += 1
             if control.damaged == len(packets):
@@ -135,13 +234,15 @@ def _parse_control(datagram: bytes) -> Control:
     return control
 
 
-def _read_report(control: Control, packet: rtp.AnyRtcpPacket) -> None:
-    match packet:
+def _read_report(control: Control, data: bytes) -> None:
+    from aiortc import rtp
+
+    match packet := rtp.RtcpPacket.parse(data)[0]:
         case rtp.RtcpSrPacket() | rtp.RtcpRrPacket():
             control.sender = packet.ssrc
-            control.blocks += packet.reports
+            control.blocks += [ReportBlock(**vars(block)) for block in packet.reports]
             if isinstance(packet, rtp.RtcpSrPacket):
-                control.sender_info = packet.sender_info
+                control.sender_info = SenderInfo(**vars(packet.sender_info))
         case rtp.RtcpSdesPacket():
             for chunk in packet.chunks:
                 texts = {kind: value.decode(errors="replace") for kind, value in chunk.items}
@@ -160,3 +261,14 @@ def _read_extended(control: Control, packet: bytes) -> None:
             _, _, receiver, reference, delay = _ECHO.unpack_from(packet, at)
             control.echo = (receiver, reference + delay)
         at += 4 + 4 * int.from_bytes(packet[at + 2 : at + 4])
+
+
+def _read_feedback(control: Control, packet: bytes) -> None:
+    from aiortc import rtp
+
+    kind = packet[0] & 0x1F
+    control.wants_report |= kind == _REPORT_REQUEST
+    if kind in (_NACK, _LOST_UPSTREAM):
+        nack = rtp.RtcpRtpfbPacket.parse(packet[4 : 12 + 4 * MAX_NACKED], kind)
+        numbers = [number % 2**16 for number in nack.lost[:MAX_NACKED]]
+        control.repairs.append(Nack(nack.media_ssrc, numbers, gone=kind == _LOST_UPSTREAM))

@@ -11,6 +11,8 @@ SILENCE = 30.0
 """An RMS level (-61 dBFS) that is quiet whatever the talker's level."""
 MIN_PAUSE = 0.1
 """Shorter quiet is part of a word, such as the closure before a plosive."""
+LOWEST_PITCH = 66
+HIGHEST_PITCH = 400
 
 
 def level(samples: Samples) -> float:
@@ -44,13 +46,14 @@ class PauseDetector:
 
 
 def drop_period(samples: Samples, rate: int) -> Samples:
-    """Shorten a frame by one pitch period, for sound that has no pauses to cut."""
-    half = len(samples) // 2
-    shortest = rate // 400
+    """Shorten sound by one pitch period, which keeps its pitch. Give it two periods or more."""
+    half = min(len(samples) // 2, rate // LOWEST_PITCH)
+    shortest = rate // HIGHEST_PITCH
     if half <= shortest:
         return samples
-    values = samples.astype(np.float32)
-    match = np.correlate(values[: 2 * half], values[:half])
+    values = samples[: 2 * half].astype(np.float32)
+    energy = np.concatenate([[0.0], np.cumsum(np.square(values, dtype=np.float64))])
+    match = np.correlate(values, values[:half]) / np.sqrt(energy[half:] - energy[: half + 1] + 1)
     period = shortest + int(match[shortest:].argmax())
     ramp = np.linspace(0, 1, period, endpoint=False)
     blend = (1 - ramp) * values[:period] + ramp * values[period : 2 * period]

@@ -5,7 +5,8 @@ from typing import Protocol
 import numpy as np
 
 from ..errors import ParseError
-from .pauses import PauseDetector, Samples, drop_period, level
+from ..model import NEVER
+from .pauses import LOWEST_PITCH, PauseDetector, Samples, drop_period, level
 from .reception import MAX_SECONDS, Arrival, Reception
 
 FRAME = 0.020
@@ -15,6 +16,15 @@ TOLERANCE = 0.004
 MAX_EXCESS = 0.015
 PATIENCE = 1.0
 """With more than MAX_EXCESS of needless delay for this long, stop waiting for a pause."""
+FAR_BEHIND = 0.06
+FAR_PATIENCE = 0.2
+GENTLE_CUT = 0.05
+FULL_CUT = 0.2
+"""The share of speech left out when a little behind, and when far: at most 1.25 times the speed."""
+CONCEALED = 0.045
+"""A hole up to this long is made up at once. A longer one that can be repaired is waited for."""
+RAMP = 0.005
+LATE_LEAD = 0.05
 
 _NOTHING: Samples = np.zeros(0, np.int16)
 
@@ -23,6 +33,7 @@ class Decoder(Protocol):
     rate: int
 
     def decode(self, payload: bytes) -> Samples: ...
+    def without_start(self, payload: bytes, seconds: float) -> bytes: ...
     def conceal(self, count: int) -> Samples: ...
     def recover(self, following: bytes) -> Samples | None: ...
 
@@ -34,9 +45,14 @@ class Playout:
     for a packet that is late, and makes up the time, or takes more, in the next pause.
     """
 
-    def __init__(self, reception: Reception, decoder: Decoder) -> None:
-        self.due = reception.plays_from
+    def __init__(self, reception: Reception, decoder: Decoder, now: float = -NEVER) -> None:
+        self.due = max(reception.plays_from, reception.previous.at)
         self.finished = False
+        self._shift = 0.0
+        """A late burst has no moment of its own to get back to."""
+        if reception.late:
+            self.due = max(self.due, now) + LATE_LEAD
+            self._shift = self.due - reception.plays_from
         self._reception = reception
         self._decoder = decoder
         self._pauses = PauseDetector()
@@ -46,19 +62,31 @@ class Playout:
         """Where in the burst the last real audio ended."""
         self._filled = 0.0
         """What has been made up since then."""
-        self._behind_for = 0.0
+        self._patient_to = reception.lowest
+        """Up to this packet we are in a long hole, and wait for every piece of it."""
+        self._hushed = False
+        self._excess = self._behind_for = self._may_cut = 0.0
 
     def pull(self) -> Samples:
         """Return up to 20 ms of sound; none while waiting for the last stragglers."""
         if not len(self._decoded):
             self._decoded = self._produce()
+        if self._may_cut > 0:
+            self._hurry()
         count = round(FRAME * self._decoder.rate)
         samples, self._decoded = self._decoded[:count], self._decoded[count:]
         self.due += len(samples) / self._decoder.rate
+        if self._behind_for:
+            self._earn_cut(len(samples) / self._decoder.rate)
         return samples
 
     def _produce(self) -> Samples:
-        while packet := self._reception.after(self._sequence):
+        reception = self._reception
+        if self._sequence is None and reception.awaits(None):
+            self.due += STEP
+            self._shift += STEP * reception.late
+            return _NOTHING
+        while packet := reception.after(self._sequence):
             samples = self._bridge_to(packet)
             if samples is None:
                 samples = self._play(packet)
@@ -68,9 +96,14 @@ class Playout:
 
     def _starve(self) -> Samples:
         reception = self._reception
-        if reception.ended_at > self.due and not reception.closed:
+        if reception.awaits(reception.highest) or (
+            reception.ended_at > self.due and not reception.closed
+        ):
             return self._fill(STEP)
-        self.finished = reception.closed or self.due > reception.heard_out_at
+        if reception.closed or (self.due > reception.heard_out_at and not reception.mending):
+            self.finished, reception.behind = True, 0.0
+            if reception.late or self._excess > FAR_BEHIND:
+                reception.finish.at = max(reception.finish.at, self.due)
         self.due += STEP
         self._filled += STEP
         return _NOTHING
@@ -79,65 +112,110 @@ class Playout:
         """What must sound before `packet`, or None if it is next."""
         if self._sequence is None:
             return None
-        early = packet.play_at - self.due
+        early = packet.play_at + self._shift - self.due
         gap = packet.start - self._position
-        if packet.sequence == self._sequence + 1:
+        if not packet.lost or gap < TOLERANCE:
             silent = gap > TOLERANCE or self._pauses.in_pause
             return self._fill(min(STEP, early)) if silent and early > TOLERANCE else None
+        if self._reception.awaits(self._sequence, packet.sequence):
+            if gap > CONCEALED or self._reception.late:
+                self._patient_to = max(self._patient_to, packet.sequence)
+            if packet.sequence <= self._patient_to:
+                return self._fill(STEP)
         if early > gap + TOLERANCE:
             # Not overdue yet: waiting is what the margin is for.
             return self._fill(STEP)
         unfilled = gap - self._filled
-        frame = gap / (packet.sequence - self._sequence - 1)
+        frame = gap / packet.lost
         if unfilled < frame + TOLERANCE and (unfilled > frame - TOLERANCE or early > TOLERANCE):
             recovered = _recover(self._decoder, packet)
             if recovered is not None:
                 self._sequence, self._position = packet.sequence - 1, packet.start
                 return recovered
-        if unfilled > TOLERANCE and early > -2 * FRAME:
+        # Even far behind, a short hole is bridged: cutting it out would be heard.
+        if unfilled > TOLERANCE and (early > -2 * FRAME or gap < CONCEALED):
             return self._fill(min(STEP, unfilled))
         return None
 
     def _play(self, packet: Arrival) -> Samples:
         rate = self._decoder.rate
-        samples = _decode(self._decoder, packet)
+        position = packet.start if self._sequence is None else self._position
+        samples, self._position = _decode_from(self._decoder, packet, position)
         seconds = len(samples) / rate
-        self._sequence, self._position, self._filled = packet.sequence, packet.start + seconds, 0.0
-        excess = self.due - packet.play_at
-        if abs(excess) > TOLERANCE:
+        self._sequence, self._filled = packet.sequence, 0.0
+        if self._hushed and len(samples):
+            self._hushed, samples = False, _ramp(samples, rate)
+        excess = self.due + len(self._decoded) / rate - packet.play_at - self._shift
+        self._excess = excess
+        self._reception.behind = excess if excess > FAR_BEHIND else 0.0
+        if abs(excess) > TOLERANCE and seconds:
             self._pauses.add(level(samples), seconds)
         else:
             self._pauses.skip()
-        self._behind_for = self._behind_for + seconds if excess > MAX_EXCESS else 0.0
+        if excess > MAX_EXCESS:
+            self._behind_for += seconds
+        else:
+            self._behind_for = self._may_cut = 0.0
         if excess > TOLERANCE and self._pauses.in_pause:
             # From the front: the end of a quiet frame may hold the start of a word.
             return samples[round(min(excess, seconds - TOLERANCE) * rate) :]
-        if self._behind_for > PATIENCE:
-            self._behind_for -= 5 * FRAME
-            count = round(FRAME * rate)
-            return np.concatenate([drop_period(samples[:count], rate), samples[count:]])
         return samples
 
+    def _earn_cut(self, played: float) -> None:
+        far = self._excess > FAR_BEHIND
+        if self._behind_for > (FAR_PATIENCE if far else PATIENCE) and not self._filled:
+            share = FULL_CUT if far else GENTLE_CUT
+            self._may_cut = min(FRAME, self._may_cut + played * share / (1 - share))
+
+    def _hurry(self) -> None:
+        """Leave out one pitch period, for speech with no pause to shorten."""
+        rate = self._decoder.rate
+        while len(self._decoded) < 2 * rate // LOWEST_PITCH and not self._filled:
+            packet = self._reception.after(self._sequence)
+            if packet is None or packet.lost or packet.start > self._position + TOLERANCE:
+                break
+            following = self._play(packet)
+            self._decoded = np.concatenate([self._decoded, following])
+        if self._may_cut > 0 and not self._filled:
+            shorter = drop_period(self._decoded, rate)
+            self._may_cut -= (len(self._decoded) - len(shorter)) / rate
+            self._decoded = shorter
+
     def _fill(self, seconds: float) -> Samples:
+        """Make up sound. Where the real thing may still come, that soon fades to silence."""
+        rate = self._decoder.rate
+        count = round(seconds * rate)
         self._filled += seconds
-        return self._decoder.conceal(round(seconds * self._decoder.rate))
+        self._shift += seconds * self._reception.late
+        if self._hushed:
+            return np.zeros(count, np.int16)
+        samples = self._decoder.conceal(count)
+        if self._filled > CONCEALED and self._reception.gaps is not None:
+            self._hushed = True
+            return _ramp(samples[::-1], rate)[::-1]
+        return samples
 
 
 def record(reception: Reception, decoder: Decoder) -> Samples:
     """The whole burst on the talker's own time line, with every packet that ever came."""
     parts: list[Samples] = []
     sequence: int | None = None
-    position = 0.0
+    position = -NEVER
     room = 2 * MAX_SECONDS * decoder.rate
     while room > 0 and (packet := reception.after(sequence)):
-        gap = round((packet.start - position) * decoder.rate)
-        if sequence is not None and gap > 0:
-            parts += _mend(decoder, gap, packet.sequence - sequence - 1, packet)
+        if sequence is not None and (gap := round((packet.start - position) * decoder.rate)) > 0:
+            parts += _mend(decoder, gap, packet.lost, packet)
             room -= gap
-        parts.append(_decode(decoder, packet))
-        room -= len(parts[-1])
-        sequence, position = packet.sequence, packet.start + len(parts[-1]) / decoder.rate
-    return np.concatenate(parts)
+        samples, position = _decode_from(decoder, packet, position)
+        parts.append(samples)
+        room -= len(samples)
+        sequence = packet.sequence
+    return np.concatenate(parts) if parts else _NOTHING
+
+
+def _ramp(samples: Samples, rate: int) -> Samples:
+    gain = np.minimum(1.0, np.arange(len(samples)) / (RAMP * rate))
+    return (samples * gain).astype(np.int16)
 
 
 def _mend(decoder: Decoder, gap: int, lost: int, following: Arrival) -> list[Samples]:
@@ -153,11 +231,18 @@ def _mend(decoder: Decoder, gap: int, lost: int, following: Arrival) -> list[Sam
     return parts
 
 
-def _decode(decoder: Decoder, packet: Arrival) -> Samples:
+def _decode_from(decoder: Decoder, packet: Arrival, position: float) -> tuple[Samples, float]:
+    """The audio that `packet` adds beyond `position`, and where that ends."""
+    payload, start = packet.payload, packet.start
     try:
-        return decoder.decode(packet.payload)
+        if position > start + TOLERANCE:
+            # A sender may repeat earlier frames, for redundancy.
+            payload = decoder.without_start(payload, position - start)
+            start = start if payload == packet.payload else position
+        samples = decoder.decode(payload) if payload else _NOTHING
     except ParseError:
-        return decoder.conceal(round(STEP * decoder.rate))
+        samples = decoder.conceal(round(STEP * decoder.rate))
+    return samples, start + len(samples) / decoder.rate
 
 
 def _recover(decoder: Decoder, following: Arrival) -> Samples | None:

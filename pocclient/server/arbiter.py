@@ -16,6 +16,8 @@ logger = logging.getLogger(__name__)
 
 STRAY_AUDIO_GAP = 1.0
 """Audio this soon after a turn, or after a warning, was probably on its way already."""
+RESEND_TIME = 5.0
+"""A timestamp older than a request can get by being resent comes from a wrong clock."""
 
 
 @dataclass
@@ -57,17 +59,20 @@ class Arbiter:
                 self._answer_poll(member)
 
     def admits_audio(self, member: Member, sequence: int, now: float) -> bool:
-        """Whether this packet is to be relayed. Call `handle_timer` after relaying it."""
+        """Whether this packet is to be relayed. Call `end_if_whole` after relaying it."""
         turn = self.turn
         if turn is not None and turn.member is member:
             turn.silent_at = now + self.policy.end_of_media
-            turn.note_packet(sequence)
-            turn.shorten_wait(now)
-            return True
+            return turn.admits(sequence)
         if now > max(member.talked_until, member.warned_at) + STRAY_AUDIO_GAP:
             member.warned_at = now
             member.tell(tbcp.Revoke(self.ssrc, RevokeReason.NO_PERMISSION))
         return False
+
+    def end_if_whole(self, now: float) -> None:
+        if self.turn is not None and self.turn.release is not None:
+            self.turn.shorten_wait(now)
+            self.handle_timer(now)
 
     def withdraw(self, member: Member, now: float) -> None:
         """`member` has left the group or the call."""
@@ -76,6 +81,21 @@ class Arbiter:
             self._hand_on(now)
         elif len(self.members) == 1 and not self.policy.allow_alone:
             self.revoke(RevokeReason.ALONE, now)
+
+    def review(self, member: Member, now: float) -> None:
+        """`member`'s rights have changed."""
+        if claim := self._queued(member):
+            claim.priority = min(claim.priority, member.ceiling)
+            if claim.priority:
+                self._reorder(now)
+            else:
+                self._dequeue(member)
+                member.tell(tbcp.Deny(self.ssrc, DenyReason.LISTEN_ONLY))
+        elif self.turn and self.holds(member):
+            self.turn.claim.priority = min(self.turn.claim.priority, member.ceiling)
+            if not member.ceiling:
+                self.revoke(RevokeReason.OTHER, now)
+                self._hand_on(now)
 
     def revoke(self, reason: RevokeReason, now: float) -> None:
         turn = self.turn
@@ -93,7 +113,7 @@ class Arbiter:
     def announce_to(self, member: Member) -> None:
         """Tell a listener how the floor stands."""
         if not self.holds(member):
-            member.tell(self._floor_state())
+            member.send(Channel.TBCP, tbcp.encode(self._floor_state()) + member.receipt)
 
     def handle_timer(self, now: float) -> None:
         turn = self.turn
@@ -170,9 +190,10 @@ class Arbiter:
         elif not late_copy and turn.release is None:
             turn.release, turn.revoke, turn.repeat_revoke_at = release, None, NEVER
             member.settled_release = last
-            turn.ends_at = now if last is None else now + self.policy.last_packet_wait
-            turn.shorten_wait(now)
-            self.handle_timer(now)
+            turn.await_end(last, self.policy.last_packet_wait, now)
+            if self.queue and self._preempts(self.queue[0]):
+                turn.stop_awaiting_repairs()
+            self.end_if_whole(now)
 
     def _answer_poll(self, member: Member) -> None:
         if self.turn and self.turn.member is member and not self.turn.release:
@@ -186,7 +207,10 @@ class Arbiter:
         self, member: Member, asker: Member, request: tbcp.Request | tbcp.RequestFor, now: float
     ) -> Claim:
         priority = min(request.priority or Priority.NORMAL, asker.ceiling)
-        order = self.ntp_time(now) if request.timestamp is None else request.timestamp
+        order = self.ntp_time(now)
+        if request.timestamp is not None:
+            pressed = request.timestamp + asker.clock_error
+            order = pressed if self.ntp_time(now - RESEND_TIME) <= pressed < order else order
         asked = member is asker
         return Claim(member, priority, order, request.timestamp if asked else None, asked)
 
@@ -241,6 +265,8 @@ class Arbiter:
         self._tell_positions()
         if self._preempts(self.queue[0]):
             self.revoke(RevokeReason.PREEMPTED, now)
+            if self.turn is not None:
+                self.turn.stop_awaiting_repairs()
 
     def _tell_positions(self) -> None:
         for position, claim in enumerate(self.queue):
@@ -271,7 +297,7 @@ class Arbiter:
         state = tbcp.encode(self._floor_state())
         for member in self.members:
             if member.in_audience and not self.holds(member):
-                member.deliver(Channel.TBCP, state, now)
+                member.deliver(Channel.TBCP, state + member.receipt, now)
         self._tell_positions()
         if len(self.members) == 1 and not self.policy.allow_alone:
             self.revoke(RevokeReason.ALONE, now)

@@ -1,7 +1,6 @@
 """One group, without sockets or a clock: members' datagrams and `now` go in."""
 
 import itertools
-import logging
 from collections.abc import Callable
 from dataclasses import replace
 from random import Random
@@ -10,34 +9,46 @@ from .. import tbcp
 from ..errors import ParseError
 from ..model import ANONYMOUS_URI, NEVER, Call, Channel, Talker
 from ..rtp import packets
-from ..rtp.packets import Control, RtpPacket
+from ..rtp.notices import Hello, Span
+from ..rtp.packets import Control, Nack, RtpPacket
 from ..tbcp import SessionType
+from . import journal
 from .arbiter import Arbiter
+from .intake import Intake
 from .member import Member
-from .policy import Policy
+from .policy import Policy, Rights
 from .relay import Relay
 from .reports import Reporter
+from .resending import Resending
 from .turn import Turn
 
-logger = logging.getLogger(__name__)
-
 MAX_INVITED_BYTES = 600
+RECEIPT_SECONDS = 30.0
 
 
 class GroupCore:
     """Joins the arbiter, the relay and the reports. Call `handle_timer` at `deadline`."""
 
     def __init__(
-        self, ssrc: int, policy: Policy, ntp_time: Callable[[float], int], random: Random
+        self,
+        ssrc: int,
+        policy: Policy,
+        ntp_time: Callable[[float], int],
+        random: Random,
+        name: str = "direct",
     ) -> None:
+        self.name = name
+        self._ntp_time = ntp_time
         self.ssrc = ssrc
         self.policy = policy
         self.members: dict[Member, None] = {}
         self.dropped = 0
         """Datagrams that were malformed, too many, or not their sender's to send."""
         self.arbiter = Arbiter(ssrc, policy, self.members, ntp_time, self._on_turn)
+        self._reporter = Reporter(ssrc, self.members, ntp_time)
         self._relay = Relay(self.members, random)
-        self._reporter = Reporter(ssrc, self.members)
+        self._resending = Resending(self.arbiter, self._relay, self._reporter, random)
+        self._intake = Intake(self.arbiter, self._relay, self._resending, self._reporter)
         self._random = random
         self._aliases = itertools.count(1)
         self._call: Call | None = None
@@ -45,7 +56,13 @@ class GroupCore:
 
     @property
     def deadline(self) -> float:
-        return min(self.arbiter.deadline, self._inactive_at, self._sweep_at)
+        return min(
+            self.arbiter.deadline,
+            self._intake.deadline,
+            self._resending.deadline,
+            self._inactive_at,
+            self._sweep_at,
+        )
 
     @property
     def full(self) -> bool:
@@ -58,8 +75,10 @@ class GroupCore:
         member.heard_at = now
         member.alias = f"sip:anonymous{next(self._aliases)}@anonymous.invalid"
         self.members[member] = None
+        member.on_change = self._relay.reroute
+        self._relay.reroute()
         self._watch(member, now)
-        logger.info("%s joined", _label(member))
+        journal.write(journal.about(member, "join", self.name))
         if member.in_call:
             self._reporter.announce_arrival(member)
             if self.arbiter.turn:
@@ -70,21 +89,46 @@ class GroupCore:
     def remove(self, member: Member, now: float) -> None:
         if member in self.members:
             del self.members[member]
-            logger.info("%s left", _label(member))
+            self._relay.part_with(member, now)
             self._reporter.announce_departure(member)
             self.arbiter.withdraw(member, now)
+            journal.write(journal.about(member, "leave", self.name))
+
+    def moved(self, member: Member, now: float) -> None:
+        """`member` has a new address, which has yet to prove itself."""
+        member.proven, member.token = False, 0
+        self._relay.reroute()
+
+    def expel(self, member: Member, now: float) -> None:
+        """Put `member` out, and tell it so."""
+        self._reporter.say_goodbye(member)
+        self._drop(member, now)
+        self._relay.forget(member)
+
+    def set_rights(self, member: Member, rights: Rights, now: float) -> None:
+        """New rights hold at once: for a turn in progress and a place in the queue too."""
+        if rights.private and not member.private:
+            self._reporter.announce_departure(member)
+            member.private = True
+        member.rights = rights
+        self.arbiter.review(member, now)
+
+    def set_policy(self, policy: Policy) -> None:
+        self.policy = self.arbiter.policy = policy
 
     def close(self) -> None:
         for member in self.members:
             self._reporter.say_goodbye(member)
+            journal.write(journal.about(member, "leave", self.name))
         self.members.clear()
         self.arbiter.turn = None
-        self._inactive_at = self._sweep_at = NEVER
+        self._resending.deadline = self._inactive_at = self._sweep_at = NEVER
 
     def invite(self, member: Member, call: Call, now: float) -> None:
         if member.line and not member.line.connected and not member.line.invited:
             call = replace(call, session_uri=call.session_uri or self._new_session_uri())
             member.line.invite(self._connect(call), now)
+            self._relay.reroute()
             self._watch(member, now)
             if self.arbiter.turn is None:
                 self._inactive_at = now + self.policy.inactivity
@@ -92,6 +136,7 @@ class GroupCore:
     def dismiss(self, member: Member, now: float) -> None:
         if member.line and (member.line.connected or member.line.invited):
             member.line.dismiss(now)
+            self._relay.forget(member)
             self._watch(member, now)
             if member in self.members:
                 self._reporter.announce_departure(member)
@@ -112,7 +157,9 @@ class GroupCore:
     def receive_control(self, member: Member, control: Control, now: float) -> None:
         self.dropped += control.damaged
         reported = control.sender is not None and self._is_from(member, control.sender, now)
-        if reported and member.ssrc not in control.left:
+        if control.repairs and (reported or control.sender is None):
+            self._receive_repairs(member, control, now)
+        if reported and member.ssrc not in control.left and not control.is_feedback:
             self._receive_report(member, control, now)
         for message in control.messages:
             if not self._is_from(member, message.ssrc, now):
@@ -124,10 +171,17 @@ class GroupCore:
                 self._receive_ack(member, message, now)
             elif member.in_call:
                 self.arbiter.receive(member, message, now)
-        if member.ssrc in control.left:
+        if member.ssrc in control.left and (member.watched or not member.signalled):
             self._drop(member, now)
+        elif member.ssrc in control.left:
+            # Phones say this on hold, and before they change their SSRC. The call goes on.
+            self._reporter.announce_departure(member)
+            self.arbiter.withdraw(member, now)
+            member.ssrc = None
 
     def handle_timer(self, now: float) -> None:
+        self._intake.handle_timer(now)
+        self._resending.handle_timer(now)
         self.arbiter.handle_timer(now)
         if now >= self._inactive_at:
             self._inactive_at, self._call = NEVER, None
@@ -135,6 +189,7 @@ class GroupCore:
                 self.dismiss(member, now)
         if now >= self._sweep_at:
             self._sweep_at = NEVER
+            self._relay.archive.expire(now)
             for member in list(self.members):
                 if member.line:
                     member.line.handle_timer(now)
@@ -157,10 +212,14 @@ class GroupCore:
             member.on_gone()
 
     def _is_from(self, member: Member, ssrc: int, now: float) -> bool:
-        """A member keeps the first SSRC that it uses, and cannot speak under another's."""
-        if member.ssrc is None and ssrc != self.ssrc and self.with_ssrc(ssrc) is None:
-            member.ssrc = ssrc
+        """Nobody speaks under another's SSRC, and only a signalled member changes its own."""
+        may_change = member.ssrc is None or (member.signalled and member.ssrc != ssrc)
+        if may_change and ssrc != self.ssrc and self.with_ssrc(ssrc) is None:
+            self._reporter.announce_departure(member)
+            member.ssrc, member.last_sent = ssrc, None
+            member.transcoders.clear()
             self._reporter.announce_arrival(member)
+            self._relay.reroute()
         if member.ssrc != ssrc:
             self.dropped += 1
             return False
@@ -168,17 +227,37 @@ class GroupCore:
         return True
 
     def _receive_rtp(self, member: Member, data: bytes, packet: RtpPacket, now: float) -> None:
-        format = member.agreement.receiving.get(packet.payload_type)
-        if format is None:
-            self.dropped += 1
+        if packet.payload_type in member.agreement.rtx_receiving:
+            self._intake.receive_resent(member, packet, now)
             return
+        format = member.agreement.receiving.get(packet.payload_type)
+        if format is None or not packet.payload:
+            # Inside a burst, DTMF and comfort noise take up numbers that listeners would miss.
+            format = self._relay.format_of(member, packet.ssrc)
+            if format is None:
+                self.dropped += 1
+                return
+            packet = replace(packet, payload_type=format.payload_type, payload=b"")
+            data = packet.serialize()
         if not (self._is_from(member, packet.ssrc, now) and member.in_call):
             return
-        if self.arbiter.admits_audio(member, packet.sequence_number, now):
-            self._relay.forward(member, data, packet, format, now)
+        if self._intake.receive(member, data, packet, format, now):
             if member.statistics.add(packet, format.clock_rate, now):
                 self._reporter.warn_of_loss(member, now)
-            self.arbiter.handle_timer(now)
+            self.arbiter.end_if_whole(now)
+
+    def _receive_repairs(self, member: Member, control: Control, now: float) -> None:
+        for repair in control.repairs:
+            match repair:
+                case Hello():
+                    was_proven = member.proven
+                    self._resending.greet(member, repair)
+                    if member.proven and not was_proven and control.is_feedback:
+                        self._resending.remind(member, now)
+                case Span() if repair.ssrc == member.ssrc and member.greeted:
+                    self._intake.note_span(member, repair, now)
+                case Nack():
+                    self._resending.request(member, repair, now)
 
     def _receive_report(self, member: Member, report: Control, now: float) -> None:
         member.watched |= report.reference_time is not None
@@ -186,7 +265,15 @@ class GroupCore:
             member.statistics.note_sender_report(
                 report.sender, report.sender_info.ntp_timestamp, now
             )
-        self._reporter.answer(member, report, now)
+        member.quality.note_report(report, self._ntp_time(now))
+        if report.reference_time is not None:
+            member.clock_error = self._ntp_time(now) - report.reference_time
+        member.path.measure(member.quality.round_trip, 4 * member.statistics.jitter)
+        repairs = (*self._resending.welcome(member), *self._intake.receipts(member))
+        self._reporter.answer(member, report, repairs, now)
+        self._resending.remind(member, now)
+        if now > member.talked_until + RECEIPT_SECONDS:
+            member.receipt = b""
         # Floor messages can be lost, so each report also brings the client up to date.
         if member.line:
             member.line.remind()
@@ -202,7 +289,11 @@ class GroupCore:
 
     def _receive_ack(self, member: Member, ack: tbcp.Ack, now: float) -> None:
         line = member.line
-        if line and line.acknowledge(ack, now):
+        entered = line is not None and line.acknowledge(ack, now)
+        if entered or not member.in_call:
+            # What was said while it rang is not its to ask for.
+            self._relay.forget(member)
+        if line and entered:
             held = line.take_held(now)
             self._reporter.announce_arrival(member)
             if self.arbiter.turn and not (held and held[0][0] is Channel.TBCP):
@@ -215,13 +306,14 @@ class GroupCore:
 
     def _on_turn(self, previous: Turn | None, turn: Turn | None, now: float) -> None:
         if previous:
-            self._relay.finish(previous.member, now)
+            journal.write(journal.about(previous.member, "turn_end", self.name))
+            self._intake.end_turn(previous, now)
         if turn:
-            logger.info("%s has the floor", _label(turn.member))
+            journal.write(journal.about(turn.member, "turn", self.name))
+            turn.member.receipt = b""
             self._inactive_at = NEVER
             self._call_standby(turn.member, now)
         else:
-            logger.info("The floor is free")
             self._inactive_at = now + self.policy.inactivity
 
     def _call_standby(self, talker: Member, now: float) -> None:
@@ -256,7 +348,3 @@ class GroupCore:
             participants=call.participants,
             restricted=call.restricted or None,
         )
-
-
-def _label(member: Member) -> str:
-    return "An anonymous member" if member.private else str(member.identity)

@@ -1,22 +1,25 @@
 """What the server knows about one client."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 from .. import tbcp
-from ..model import ANONYMOUS_URI, NEVER, Agreement, Channel, Talker
+from ..model import ANONYMOUS_URI, NEVER, Address, Agreement, Channel, Talker
+from ..rtp.repair.requester import Path
+from ..rtp.repair.resender import Resender
 from ..rtp.statistics import SourceStatistics
 from ..tbcp import Priority
 from .line import Line
 from .policy import Rights
+from .quality import LinkQuality
 from .ratelimit import RateLimit
-
-if TYPE_CHECKING:
-    from .transcoder import Transcoder
+from .numbering import Numbering
+from .transcoder import Target, Transcoder
 
 PACKETS_PER_SECOND = 250
 PACKET_BURST = 500
+
+SendToMany = Callable[[bytes, Sequence[Address]], None]
 
 
 @dataclass(eq=False)
@@ -35,6 +38,18 @@ class Member:
     """Set for a pre-established session."""
     on_gone: Callable[[], None] = lambda: None
     """Called when it leaves by itself, or falls silent."""
+    address: Address | None = None
+    """Where it is, for the operator."""
+    outlet: SendToMany | None = None
+    """A cheaper way to send audio to its address, shared by all on its socket."""
+    signalled: bool = False
+    """It came by SDP, so its ports say who it is, and its SSRC may change."""
+    encrypted: bool = False
+    proven: bool = False
+    """It has shown that it receives at its address."""
+    lost: bool = False
+    """Set before removing a member whose link broke: what it misses is kept for its return."""
+    quality: LinkQuality = field(default_factory=LinkQuality)
 
     heard_at: float = 0.0
     barred_until: float = -NEVER
@@ -50,17 +65,39 @@ class Member:
     roster_cursor: int = 0
     statistics: SourceStatistics = field(default_factory=SourceStatistics)
     rate: RateLimit = field(default_factory=lambda: RateLimit(PACKETS_PER_SECOND, PACKET_BURST))
-    transcoders: "dict[tuple[object, ...], Transcoder]" = field(default_factory=dict)
+    transcoders: dict[tuple[Target, bool], Transcoder] = field(default_factory=dict)
+    numbering: Numbering = field(default_factory=Numbering)
+    on_change: Callable[[], None] = lambda: None
+    """Called when what it takes, or where, has changed."""
+    clock_error: int = 0
+    """What to add to its NTP times to get ours."""
+
+    greeted: bool = False
+    """It has said Hello, so it takes our notices about repair."""
+    token: int = 0
+    receipt: bytes = b""
+    """For its last turn. It goes with every word of how the floor stands."""
+    last_sent: int | None = None
+    """The last sequence number of its last turn."""
+    spanned_at: float = -NEVER
+    path: Path = field(default_factory=Path)
 
     def __post_init__(self) -> None:
         self.private = self.rights.private or self.uri == ANONYMOUS_URI
         self.alias = ANONYMOUS_URI
         """What the others call it if it is private."""
+        self.resender = Resender(lambda data: self.send(Channel.RTP, data))
         self.agree(self.agreement)
 
     def agree(self, agreement: Agreement) -> None:
         self.agreement = agreement
         self.payload_types = {f.layout: f.payload_type for f in reversed(agreement.sending)}
+        self.on_change()
+
+    @property
+    def public_identity(self) -> Talker:
+        """Who it is to the others."""
+        return Talker(self.alias, None, self.ssrc, True) if self.private else self.identity
 
     @property
     def identity(self) -> Talker:

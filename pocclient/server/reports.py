@@ -1,11 +1,13 @@
 """The RTCP that the server sends: feedback for talkers, and who is in the group."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from ..model import Channel, Talker
 from ..rtp import packets
-from ..rtp.packets import Control
+from ..rtp.notices import Notice
+from ..rtp.packets import Control, Nack
 from .member import Member
 
 ROSTER_BYTES = 1000
@@ -18,13 +20,30 @@ FEEDBACK_GAP = 1.0
 class Reporter:
     ssrc: int
     members: Collection[Member]
+    ntp_time: Callable[[float], int]
 
-    def answer(self, member: Member, report: Control, now: float) -> None:
+    def answer(
+        self, member: Member, report: Control, repairs: Sequence[Notice], now: float
+    ) -> None:
         """Every report gets one back, which is how a client knows that we are there."""
         echo = None
         if report.reference_time is not None and report.sender is not None:
             echo = (report.sender, packets.middle_bits(report.reference_time))
-        self._send(member, self._roster_page(member), blocks=self._blocks(member, now), echo=echo)
+        reference = self.ntp_time(now) if echo and member.greeted else None
+        answer = packets.build_report(
+            self.ssrc,
+            [self._me, *_correction(member, report), *self._roster_page(member)],
+            blocks=self._blocks(member, now),
+            reference_time=reference,
+            echo=echo,
+        )
+        member.send(Channel.RTCP, answer + packets.build_repairs(self.ssrc, repairs))
+
+    def tell_repairs(self, member: Member, repairs: Sequence[Nack | Notice]) -> None:
+        member.send(Channel.RTCP, self.repair_report(repairs))
+
+    def repair_report(self, repairs: Sequence[Nack | Notice]) -> bytes:
+        return self._empty_report + packets.build_repairs(self.ssrc, repairs)
 
     def warn_of_loss(self, talker: Member, now: float) -> None:
         if now >= talker.feedback_at + FEEDBACK_GAP:
@@ -44,6 +63,14 @@ class Reporter:
     def say_goodbye(self, member: Member) -> None:
         self._send(member, [], left=[self.ssrc])
 
+    @cached_property
+    def _me(self) -> Talker:
+        return Talker("sip:server@pocclient.invalid", ssrc=self.ssrc)
+
+    @cached_property
+    def _empty_report(self) -> bytes:
+        return packets.build_report(self.ssrc, [self._me])
+
     def _notified(self, about: Member) -> list[Member]:
         if len(self.members) > MAX_NOTIFIED:
             return []
@@ -58,7 +85,7 @@ class Reporter:
             other = everyone[member.roster_cursor % len(everyone)]
             if other is not member and _is_listed(other):
                 room -= 12 + sum(min(255, len(t.encode())) for t in (other.uri, other.name or ""))
-                if room < 0 or len(page) == packets.MAX_CHUNKS - 1:
+                if room < 0 or len(page) == packets.MAX_CHUNKS - 2:
                     break
                 page.append(other.identity)
             member.roster_cursor += 1
@@ -68,6 +95,7 @@ class Reporter:
         block = member.statistics.report(now)
         if block is None:
             return []
+        member.quality.up.note(block)
         # A talker should protect its audio for the worst path, not only for the one to us.
         block.fraction_lost = max(block.fraction_lost, member.downstream_loss)
         member.downstream_loss = 0
@@ -79,12 +107,19 @@ class Reporter:
         others: Sequence[Talker],
         *,
         blocks: Sequence[packets.ReportBlock] = (),
-        echo: tuple[int, int] | None = None,
         left: Sequence[int] = (),
     ) -> None:
-        described = [Talker("sip:server@pocclient.invalid", ssrc=self.ssrc), *others]
-        report = packets.build_report(self.ssrc, described, blocks=blocks, echo=echo, left=left)
+        report = packets.build_report(self.ssrc, [self._me, *others], blocks=blocks, left=left)
         member.send(Channel.RTCP, report)
+
+
+def _correction(member: Member, report: Control) -> list[Talker]:
+    """Tells one of our clients who it is to the others, if that is not who it says."""
+    seen = member.public_identity if member.rights.private else member.identity
+    claimed = [talker for talker in report.members if talker.ssrc == member.ssrc]
+    if report.reference_time is None or claimed == [Talker(seen.uri, seen.name, seen.ssrc)]:
+        return []
+    return [seen]
 
 
 def _is_listed(member: Member) -> bool:

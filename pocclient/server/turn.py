@@ -6,12 +6,15 @@ from dataclasses import dataclass, field
 from .. import tbcp
 from ..model import NEVER
 from ..rtp.packets import wrapped
+from ..rtp.repair.requester import Requester
 from ..tbcp import Priority
 from .member import Member
 
 REORDERING = 4
 """The last packet may have overtaken this many, which are also waited for, but briefly."""
 REORDERING_WAIT = 0.06
+REPAIR_WAIT = 3.0
+"""The most that the floor is kept from others while the end of a burst is repaired."""
 
 
 @dataclass(eq=False)
@@ -42,6 +45,9 @@ class Turn:
     revoke: tbcp.Revoke | None = None
     repeat_revoke_at: float = NEVER
     release: tbcp.Release | None = None
+    gaps: Requester | None = None
+    """Set if the talker repairs."""
+    _impatient_at: float = NEVER
     _first: int | None = None
     _recent: deque[int] = field(default_factory=lambda: deque(maxlen=4 * REORDERING))
 
@@ -59,13 +65,31 @@ class Turn:
             return min(self.ends_at, self.repeat_revoke_at)
         return min(self.silent_at, self.stop_at)
 
-    def note_packet(self, sequence: int) -> None:
+    def admits(self, sequence: int) -> bool:
+        """Note a packet, and return False if it was sent after the Release."""
+        last = self.release.last_sequence if self.release else None
         if self._first is None:
             self._first = sequence
         self._recent.append(sequence)
+        return self.gaps is None or last is None or wrapped(sequence - last, 16) <= 0
+
+    def await_end(self, last: int | None, wait: float, now: float) -> None:
+        """The Release has come, and the last packets may still be on their way."""
+        self.ends_at = self._impatient_at = now if last is None else now + wait
+        if self.gaps is not None:
+            self.ends_at = now + REPAIR_WAIT
+            if last is not None:
+                self.gaps.cover(self.gaps.lowest, self.gaps.unwrap(last), now)
+            self.gaps.tail_known = True
+
+    def stop_awaiting_repairs(self) -> None:
+        self.ends_at = min(self.ends_at, self._impatient_at)
 
     def shorten_wait(self, now: float) -> None:
         """After a Release: end now if everything is in, or soon if the last packet is."""
+        if self.gaps is not None:
+            self.ends_at = now if self.gaps.complete else self.ends_at
+            return
         last = self.release.last_sequence if self.release else None
         if last is None or self._first is None or last not in self._recent:
             return

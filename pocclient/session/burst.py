@@ -1,12 +1,12 @@
 """One turn of somebody else's speech."""
 
 import asyncio
-import os
 from collections.abc import AsyncIterator, Awaitable, Callable
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from ..audio.codecs import CODECS
 from ..audio.codecs.base import Decoder
+from ..audio.inputs import File
 from ..audio.pcm import Audio
 from ..audio.worker import Worker
 from ..model import Talker
@@ -24,8 +24,8 @@ class Burst:
     def __init__(
         self, reception: Reception, started: datetime, closed: Callable[[], Awaitable[None]]
     ) -> None:
-        self.started = started
-        """When the first packet arrived, in UTC."""
+        self.started = started - timedelta(seconds=reception.age)
+        """When the first packet arrived, or a late burst was said, in UTC."""
         self._reception = reception
         self._closed = closed
 
@@ -44,6 +44,26 @@ class Burst:
         return len(self._reception.packets)
 
     @property
+    def duration(self) -> float:
+        """The seconds that those span. It takes no decoding."""
+        return self._reception.duration
+
+    @property
+    def repaired(self) -> int:
+        """How many packets were lost, and came when we asked again."""
+        return self._reception.repaired
+
+    @property
+    def late(self) -> bool:
+        """It was said while we were out of reach."""
+        return self._reception.late
+
+    @property
+    def behind(self) -> float:
+        """The seconds that live playing still has to catch up."""
+        return self._reception.behind
+
+    @property
     def loss(self) -> float:
         """The share of the packets so far that never arrived."""
         lost = self._reception.lost
@@ -53,11 +73,15 @@ class Burst:
         """Yield frames of up to 20 ms, each when it should sound, with losses concealed."""
         loop = asyncio.get_running_loop()
         decoder = self._decoder()
-        player = playout.Playout(self._reception, decoder)
+        player = playout.Playout(self._reception, decoder, loop.time())
         while not player.finished:
             await asyncio.sleep(player.due - loop.time())
             if len(samples := player.pull()):
                 yield Audio(samples, decoder.rate)
+
+    async def ended(self) -> None:
+        """Wait until the burst is over, and no more of it can come."""
+        await self._closed()
 
     async def audio(self) -> Audio:
         """Wait for the end, and return the whole burst, with packets too late to play live."""
@@ -65,17 +89,19 @@ class Burst:
         async with Worker() as worker:
             return await worker.run(self._recording)
 
-    async def save(self, path: str | os.PathLike[str]) -> None:
-        """Wait for the end, and write a file in the format that its extension names."""
+    async def save(self, path: File, *, format: str | None = None) -> None:
+        """Wait for the end, and write a file in `format` or as its extension says."""
         audio = await self.audio()
         async with Worker() as worker:
-            await worker.run(lambda: audio.save(path))
+            await worker.run(lambda: audio.save(path, format=format))
 
     def __repr__(self) -> str:
         return f"<Burst from {self.talker}, {self.packets} {self.codec} packets>"
 
     def _is_stale(self) -> bool:
-        return asyncio.get_running_loop().time() > self._reception.heard_out_at + 2
+        reception = self._reception
+        playable_until = max(reception.heard_out_at, reception.previous.at) + 2
+        return not reception.mending and asyncio.get_running_loop().time() > playable_until
 
     def _recording(self) -> Audio:
         decoder = self._decoder()

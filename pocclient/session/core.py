@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from random import Random
 
 from .. import events, tbcp
@@ -29,6 +30,8 @@ from ..tbcp import Priority
 from .membership import Membership
 from .options import Settings
 from .receiver import Receiver
+from .recovery import Recovery
+from .repairs import Repairs
 from .roster import Roster
 from .transmitter import Transmitter
 
@@ -73,23 +76,36 @@ class ClientCore:
             self.me,
             self.stream,
             self.roster,
-            lambda report: send(Channel.RTCP, report),
+            self._send_report,
             self._on_membership,
             ntp_time,
             timers,
             random,
         )
-        self.receiver = Receiver(emit, on_burst, self.roster.look_up, timers.end_of_media)
+        self.receiver = Receiver(emit, self._on_live, self.roster.look_up, timers.end_of_media)
+        self.recovery = Recovery(self.receiver, on_burst)
+        self.repairs = Repairs(
+            self.me, self.recovery, partial(send, Channel.RTCP), partial(send, Channel.RTP)
+        )
+        self._on_burst = on_burst
+        self._release_unconfirmed = False
         self.floor = FloorMachine(
             ssrc, self._send_message, self._on_floor, ntp_time, FloorTerms(), timers
         )
         self.floor.talk_limit = settings.talk_limit
         self.standby = StandbyMachine(
-            ssrc, self._send_message, emit, settings.answer, settings.dispatch_capable, timers
+            ssrc,
+            self._send_message,
+            emit,
+            settings.answer,
+            settings.dispatch_capable,
+            timers,
+            settings.do_not_disturb,
         )
         self.agreement = Agreement(sending=(), receiving={})
         self.transmitter = self._new_transmitter(codecs.direct_formats(settings.codec)[0], 20)
         self._uninstalled = {c.format.payload_type: c.missing() for c in codecs.CODECS.values()}
+        self._call_begun = False
         self._delegation: Delegation | None = None
         self._capture_until = self._patient_until = NEVER
 
@@ -115,6 +131,7 @@ class ClientCore:
         return min(
             self.membership.deadline,
             self.receiver.deadline,
+            self.repairs.deadline,
             self.floor.deadline,
             self.standby.deadline,
             self.transmitter.deadline,
@@ -132,17 +149,21 @@ class ClientCore:
             self.transmitter = self._new_transmitter(format, ptime)
         terms = agreement.floor or FloorTerms()
         self.floor.terms = terms if agreement.heard else replace(terms, max_priority=Priority.NONE)
-        first, self.agreement = not self.agreement.sending, agreement
+        self.agreement = agreement
+        self.repairs.start(agreement, wanted=self._settings.repair, signalled=signalled)
         self.membership.extended_reports = agreement.extended_reports
         self.membership.start(now, signalled=signalled)
-        if agreement.granted and first:
-            self._receive_message(tbcp.Granted(0), now)
+        if self.in_call and not self._call_begun:
+            self._call_begun = True
+            if agreement.granted:
+                self._receive_message(tbcp.Granted(0), now)
 
     def drop_media(self, now: float, *, park: bool) -> None:
         """The call is over, or broke. Wait for the next on standby, or as reconnecting."""
         was_up = self.parked or self.membership.joined
         self.membership.leave(now)
         self._leave_call(now)
+        self.repairs.forget_server()
         self.standby.hang_up()
         self.parked = park
         if park != was_up:
@@ -178,6 +199,10 @@ class ClientCore:
             self._capture_until = min(self._capture_until, now + tail)
             self._advance(now)
 
+    def stop_awaiting_receipt(self) -> None:
+        """A new press cannot wait to learn how the last burst fared, so that one is over."""
+        self._report_release(0.0)
+
     def write(self, audio: Audio, now: float) -> None:
         """Take audio. Unless we are asking for the floor or have it, it goes nowhere."""
         if self.floor.state is not State.QUEUED and now < self._capture_until:
@@ -208,13 +233,16 @@ class ClientCore:
             logger.debug("Dropped a malformed datagram: %s", error)
             return False
         if isinstance(packet, packets.RtpPacket):
-            membership, receiver = self.membership, self.receiver
-            before = (membership.report_at, receiver.deadline)
+            before = (self._listening_deadline, self.floor.state)
             self._receive_rtp(packet, now)
-            return before != (membership.report_at, receiver.deadline)
+            return self._listening_deadline < before[0] or self.floor.state is not before[1]
         self.malformed += packet.damaged
         self.membership.receive_control(packet, now)
         self.transmitter.encoder.expect_loss(self.membership.loss)
+        self.recovery.path.measure(self.membership.round_trip, self.receiver.delay.jitter)
+        self.repairs.receive(packet.repairs, now, self.state)
+        if self.repairs.delivery.final:
+            self._report_release(self.repairs.delivery.undelivered)
         for message in packet.messages:
             self._receive_message(message, now)
         return True
@@ -225,21 +253,33 @@ class ClientCore:
         self.membership.handle_timer(now)
         self.floor.handle_timer(now)
         self.standby.handle_timer(now)
+        self.repairs.handle_timer(now)
         if now >= self.receiver.deadline:
             self.receiver.handle_timer(now)
         if self._delegation:
             self._delegation.handle_timer(now)
         self._advance(now)
 
+    @property
+    def _listening_deadline(self) -> float:
+        return min(self.membership.report_at, self.receiver.deadline, self.recovery.deadline)
+
+    @property
+    def _awaits_receipt(self) -> bool:
+        return self.floor.state is State.PENDING_RELEASE and self.repairs.delivery.awaits_receipt
+
     def _advance(self, now: float) -> None:
         """Send the audio that is due, and the Release once the last of it is out."""
         transmitter = self.transmitter
+        if self.floor.state is not State.PENDING_RELEASE:
+            self._report_release(self.repairs.delivery.undelivered)
         if now >= self._capture_until:
             self._capture_until = NEVER
             transmitter.finish(now)
         if self.floor.state is State.HAS_PERMISSION:
             if not transmitter.started:
                 self.receiver.clear(now)
+                self.repairs.begin(transmitter.delivery, transmitter.format)
                 transmitter.start(now)
             transmitter.pump(now)
             if transmitter.sent and not self._settings.ignore_sequence:
@@ -251,19 +291,36 @@ class ClientCore:
             self.floor.release(now)
 
     def _receive_rtp(self, packet: packets.RtpPacket, now: float) -> None:
-        format = self.agreement.receiving.get(packet.payload_type)
-        if format is None or not packet.payload:
+        original = self.repairs.originals.get(packet.payload_type)
+        format = self.agreement.receiving.get(packet.payload_type if original is None else original)
+        current = self.receiver.current
+        if (format is None or not packet.payload) and current and current.ssrc == packet.ssrc:
+            # DTMF or comfort noise, which share the talker's sequence numbers.
+            format = current.format
+            packet = replace(packet, payload_type=format.payload_type, payload=b"")
+        elif format is None or len(packet.payload) < (1 if original is None else 2):
             if advice := self._uninstalled.pop(packet.payload_type, None):
                 logger.warning("Somebody talks in a codec that is missing here. %s", advice)
             self.malformed += 1
             return
         self.membership.heard(now)
-        if self.in_call and packet.ssrc != self.me.ssrc:
-            self.packets_received += 1
-            self.membership.receive_rtp(packet, format.clock_rate, now)
-            self.receiver.receive(packet, format, now)
-            if format.codec == self.transmitter.format.codec:
-                self.transmitter.encoder.hear(packet.payload)
+        if not self.in_call or packet.ssrc == self.me.ssrc:
+            return
+        if original is not None:
+            self.recovery.receive_resent(packet, format, now)
+            return
+        self.packets_received += 1
+        if self.floor.state is State.PENDING_RELEASE and not self._awaits_receipt:
+            self.floor.hear_other(now)
+        self.membership.receive_rtp(packet, format.clock_rate, now)
+        self.recovery.receive(packet, format, now)
+        if packet.payload and format.codec == self.transmitter.format.codec:
+            self.transmitter.encoder.hear(packet.payload)
+
+    def _on_live(self, reception: Reception, first: packets.RtpPacket, now: float) -> None:
+        if reception.format.payload_type in self.repairs.originals.values():
+            self.recovery.follow(reception, first, now)
+        self._on_burst(reception)
 
     def _receive_message(self, message: tbcp.Message, now: float) -> None:
         logger.debug("Received %r", message)
@@ -292,7 +349,9 @@ class ClientCore:
             self.participants = message.participants or None
         if self._delegation:
             self._delegation.receive(message)
-        self.floor.receive(message, now)
+        # Our server sends its receipt with the first word that the floor has moved on.
+        if not (self._awaits_receipt and isinstance(message, tbcp.Idle | tbcp.Taken)):
+            self.floor.receive(message, now)
         if self.floor.retry_after(now):
             self._end_delegation(events.CancelCause.DEQUEUED)
         if isinstance(message, tbcp.Taken):
@@ -317,11 +376,20 @@ class ClientCore:
             self._capture_until = NEVER
         elif isinstance(event, events.Queued):
             self.transmitter.discard()
-        self._emit(event)
+        if isinstance(event, events.Released) and self._awaits_receipt:
+            self._release_unconfirmed = True
+        else:
+            self._emit(event)
+
+    def _report_release(self, undelivered: float) -> None:
+        if self._release_unconfirmed:
+            self._release_unconfirmed = False
+            self._emit(events.Released(round(undelivered, 3)))
 
     def _on_membership(self, joined: bool, now: float) -> None:
         if not joined:
             self._leave_call(now)
+            self.repairs.forget_server()
             self.standby.hang_up()
         if not self.parked:
             self._emit(events.Joined() if joined else events.Reconnecting())
@@ -329,8 +397,11 @@ class ClientCore:
     def _leave_call(self, now: float) -> None:
         self._end_delegation(events.CancelCause.NOT_CONNECTED)
         self.floor.reset(now)
+        self._report_release(self.repairs.delivery.undelivered)
+        self.recovery.close(now)
         self.receiver.clear(now)
         self.roster.clear()
+        self._call_begun = False
         self.participants = None
 
     def _end_delegation(self, cause: events.CancelCause) -> None:
@@ -340,7 +411,14 @@ class ClientCore:
 
     def _send_message(self, message: tbcp.Message) -> None:
         logger.debug("Sending %r", message)
-        self._send(Channel.TBCP, tbcp.encode(message))
+        span = self.repairs.after_release() if isinstance(message, tbcp.Release) else b""
+        self._send(Channel.TBCP, tbcp.encode(message) + span)
+
+    def _send_report(self, report: bytes) -> None:
+        # Nothing may follow a BYE.
+        if not packets.says_goodbye(report):
+            report += self.repairs.after_report(talking=self.floor.state is State.HAS_PERMISSION)
+        self._send(Channel.RTCP, report)
 
     def _new_transmitter(self, format: PayloadFormat, ptime: int) -> Transmitter:
         return Transmitter(format, ptime, self.stream, lambda data: self._send(Channel.RTP, data))

@@ -92,8 +92,13 @@ class Settings:
             raise InvalidArgument(f"The tail must be from 0 to {MAX_TAIL:g} seconds.")
         if self.talk_limit is not None and not 0 < self.talk_limit <= math.inf:
             raise InvalidArgument("The talk limit must be more than 0 seconds, or None.")
-        if not callable(self.answer) and self.answer not in ANSWERS:
-            raise InvalidArgument(f"answer must be one of {', '.join(ANSWERS)}, or a function.")
+        check_answer(self.answer)
+
+
+def check_answer(policy: AnswerPolicy) -> AnswerPolicy:
+    if not callable(policy) and policy not in ANSWERS:
+        raise InvalidArgument(f"answer must be one of {', '.join(ANSWERS)}, or a function.")
+    return policy
 
 
 def as_priority(value: PriorityLike) -> Priority:

@@ -7,7 +7,7 @@ from .. import events
 from ..model import NEVER, PayloadFormat, Talker
 from ..rtp.delay import DelayEstimator
 from ..rtp.packets import RtpPacket
-from ..rtp.reception import Reception
+from ..rtp.reception import Finish, Reception
 
 LINGER = 0.2
 """How long, beyond the playout margin, a recording waits for packets still on their way."""
@@ -23,7 +23,7 @@ class Receiver:
     """A burst is handed on with its first packet, so that none is ever empty."""
 
     emit: Callable[[events.Event], None]
-    on_burst: Callable[[Reception], None]
+    on_burst: Callable[[Reception, RtpPacket, float], None]
     look_up: Callable[[int], Talker | None]
     end_of_media: float
 
@@ -33,17 +33,19 @@ class Receiver:
         self.deadline = NEVER
         self._announced: events.Event | None = None
         self._active_at = NEVER
-        self._current: Reception | None = None
+        self.current: Reception | None = None
         self._ended: list[Reception] = []
         self._is_afterword = False
+        self._counted: list[Reception] = []
         self._lost_before = 0
+        self._finish = Finish()
 
     @property
     def lost(self) -> int:
-        return self._lost_before + sum(r.lost for r in (*self._ended, self._current) if r)
+        return self._lost_before + sum(reception.lost for reception in self._counted)
 
     def taken(self, talker: Talker, participants: int | None, now: float) -> None:
-        current = self._current
+        current = self.current
         if current and _is_same(talker, current):
             current.talker = talker = replace(talker, ssrc=current.ssrc)
         else:
@@ -67,13 +69,29 @@ class Receiver:
         self.talker, self._announced, self._active_at = None, None, NEVER
         self._schedule()
 
+    def admit(self, reception: Reception) -> None:
+        """Count a new burst, which is to be played after the last."""
+        reception.previous, self._finish = self._finish, reception.finish
+        self._lost_before += sum(each.lost for each in self._counted if each.closed)
+        self._counted = [*(each for each in self._counted if not each.closed), reception]
+
+    def finish(self, reception: Reception | None, now: float) -> None:
+        """The server has said that this burst is over, if not who talks next."""
+        if reception is not None and reception is self.current:
+            self._end(now)
+            self._schedule()
+
+    def keep_alive(self, reception: Reception, now: float) -> None:
+        if reception is self.current:
+            self._active_at = now
+
     def close(self, now: float) -> None:
         self.clear(now)
         for reception in self._ended:
-            reception.closed = True
+            reception.sealed = True
 
     def receive(self, packet: RtpPacket, format: PayloadFormat, now: float) -> None:
-        current = self._current
+        current = self.current
         for ended in self._ended:
             if ended.is_straggler(packet) and self._add_late(ended, packet, now):
                 return
@@ -91,7 +109,7 @@ class Receiver:
                 self._end(now)
                 self.talker, self._active_at = None, NEVER
         for reception in list(self._ended):
-            reception.closed |= now >= self._closing_time(reception)
+            reception.sealed |= now >= self._closing_time(reception)
             if now >= self._closing_time(reception) + REMEMBERED:
                 self._forget(reception)
         self._schedule()
@@ -102,22 +120,22 @@ class Receiver:
 
     def _add_late(self, ended: Reception, packet: RtpPacket, now: float) -> bool:
         """Return False if `packet` belongs to a newer burst after all."""
-        if ended.closed or ended.full:
+        if ended.sealed or ended.full:
             return ended.has_passed(packet)
         if ended.has_passed(packet):
             ended.add(packet, now)
             return True
-        if self._current is not None and self._current.has_begun_by(packet):
+        if self.current is not None and self.current.has_begun_by(packet):
             return False
         ended.heard_out |= now > ended.heard_out_at
-        goes_on = self._current is None and now > ended.ended_at + LINGER + self.delay.margin
+        goes_on = self.current is None and now > ended.ended_at + LINGER + self.delay.margin
         if goes_on and ended.heard_out:
             return False
         ended.add(packet, now)
         if goes_on:
             # What ended the burst was an old message that came late.
             self._ended.remove(ended)
-            ended.ended_at, self._current = NEVER, ended
+            ended.ended_at, self.current = NEVER, ended
             self.taken(ended.talker, None, now)
         return True
 
@@ -130,23 +148,23 @@ class Receiver:
             talker = earlier[-1] if earlier else self.look_up(packet.ssrc) or Talker()
         self._end(now)
         self.talker, self._active_at = replace(talker, ssrc=packet.ssrc), now
-        self._current = reception = Reception(self.talker, format, packet, self.delay)
+        self.current = reception = Reception(self.talker, format, packet, self.delay)
         reception.add(packet, now)
+        self.admit(reception)
         self._schedule()
-        self.on_burst(reception)
+        self.on_burst(reception, packet, now)
 
     def _end(self, now: float) -> None:
-        if self._current is not None:
-            self._current.ended_at = now
-            self._ended.append(self._current)
-            self._current = None
+        if self.current is not None:
+            self.current.ended_at = now
+            self._ended.append(self.current)
+            self.current = None
             if len(self._ended) > MAX_ENDED:
                 self._forget(self._ended[0])
 
     def _forget(self, reception: Reception) -> None:
-        reception.closed = True
+        reception.sealed = True
         self._ended.remove(reception)
-        self._lost_before += reception.lost
 
     def _announce(self, event: events.Event) -> None:
         self._announced = event
@@ -156,7 +174,7 @@ class Receiver:
         return max(reception.ended_at, reception.last_arrival) + LINGER + self.delay.margin
 
     def _schedule(self) -> None:
-        times = [self._closing_time(r) + (REMEMBERED if r.closed else 0) for r in self._ended]
+        times = [self._closing_time(r) + (REMEMBERED if r.sealed else 0) for r in self._ended]
         self.deadline = min([self._silent_at, *times])
 
 

@@ -2,25 +2,29 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TYPE_CHECKING
 
-from aiortc.mediastreams import MediaStreamTrack
-
-from .. import events as event_types
 from ..audio import sources
 from ..audio.pcm import Audio
-from ..audio.track import ListeningTrack
-from ..errors import AudioError, InvalidArgument, NegotiationError
-from ..events import CancelCause, Cancelled, Denied, Event, Granted
+from ..errors import InvalidArgument, NegotiationError, NotConnected
+from ..events import CancelCause, Cancelled, Denied, Event
 from ..floor.delegation import Verdict
+from ..floor.standby import AnswerPolicy
 from ..model import NEVER, Call, State, Talker
-from ..tbcp import DenyReason, Priority
+from ..tbcp import Priority
+from . import speech
 from .burst import Burst
 from .driver import Driver
-from .options import PriorityLike, as_priority
-from .turn import Floor, Outcome, Turn, refusal
+from .options import PriorityLike, as_priority, check_answer
+from .signalling import CallControl
+from .turn import Outcome, refusal
+from .turns import Turns
+from .writing import Floor
+
+if TYPE_CHECKING:
+    from aiortc.mediastreams import MediaStreamTrack
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +34,9 @@ class Stats:
     packets_sent: int
     packets_received: int
     packets_lost: int
+    packets_repaired: int = 0
+    """Lost on their way to us, and received when we asked again."""
+    packets_resent: int = 0
     malformed: int
     """Datagrams that could not be read, or held audio in an unknown format."""
     rejected: int
@@ -42,25 +49,14 @@ class Stats:
     playout_delay: float
 
 
-class CallControl(Protocol):
-    """The signalling behind a session."""
-
-    async def dial(self, targets: Sequence[str]) -> None: ...
-    async def hang_up(self) -> None: ...
-
-
 class Session:
     """Made by `connect()`. Use it from its own event loop; threads have `pocclient.sync`."""
 
     def __init__(self, driver: Driver) -> None:
         self._driver = driver
         self._core = driver.core
-        self._talking = asyncio.Lock()
-        self._talker_task: asyncio.Task[object] | None = None
-        self._turn = Turn(outcome=Cancelled(CancelCause.RELEASED))
-        self._pressers: list[asyncio.Future[Outcome]] = []
+        self._turns = Turns(driver)
         self._signalling: CallControl | None = None
-        driver.observe = self._observe
 
     @property
     def state(self) -> State:
@@ -102,12 +98,34 @@ class Session:
         return self._driver.link.encrypted
 
     @property
+    def do_not_disturb(self) -> bool:
+        """While it is set, calls to a session on standby are refused."""
+        return self._core.standby.do_not_disturb
+
+    @do_not_disturb.setter
+    def do_not_disturb(self, value: bool) -> None:
+        self._core.standby.do_not_disturb = bool(value)
+        self._publish_settings()
+
+    @property
+    def answer(self) -> AnswerPolicy:
+        """How calls are answered, as the option of that name."""
+        return self._core.standby.policy
+
+    @answer.setter
+    def answer(self, policy: AnswerPolicy) -> None:
+        self._core.standby.policy = check_answer(policy)
+        self._publish_settings()
+
+    @property
     def stats(self) -> Stats:
         core = self._core
         return Stats(
             packets_sent=core.stream.packets,
             packets_received=core.packets_received,
             packets_lost=core.receiver.lost,
+            packets_repaired=core.recovery.repaired,
+            packets_resent=core.repairs.resender.sent,
             malformed=core.malformed,
             rejected=self._driver.link.rejected,
             audio_dropped=core.transmitter.dropped,
@@ -117,6 +135,16 @@ class Session:
             playout_delay=core.receiver.delay.margin,
         )
 
+    async def wait_connected(self) -> None:
+        """Wait while the session is reconnecting. Raises if it has closed."""
+        await self._driver.when(lambda: self.state is not State.RECONNECTING)
+        if self.state is State.CLOSED:
+            raise self._driver.error or NotConnected("The session is closed. Connect again.")
+
+    async def close(self) -> None:
+        """Release the floor and leave, as the end of `async with` does."""
+        await self._driver.leave()
+
     def events(self) -> AsyncIterator[Event]:
         """Yield events until the session closes, from the oldest that nobody has read."""
         return self._driver.events.reader()
@@ -125,53 +153,38 @@ class Session:
         """Yield each burst as it begins, from the oldest that nobody has read."""
         return self._driver.bursts.reader()
 
-    def track(self) -> MediaStreamTrack:
+    def track(self) -> "MediaStreamTrack":
         """All that we hear as an aiortc track: 48 kHz mono, silent between bursts."""
+        from ..audio.track import ListeningTrack
+
         return ListeningTrack(self.bursts())
 
-    async def say(self, source: sources.Source, *, priority: PriorityLike | None = None) -> float:
+    async def say(
+        self, source: sources.Source, *, priority: PriorityLike | None = None, whole: bool = False
+    ) -> float:
         """Ask for the floor, wait for it, send `source`, release, and return the seconds sent.
 
         `source` is a path, a binary file, an Audio, a sync or async iterable of Audio (a Burst
-        is one), or an aiortc track. The floor is asked for once its first audio is in hand.
+        is one), or an aiortc track. The floor is asked for once its first audio is in hand, and
+        again after the source has stalled. With `whole`, it is also asked for again after the
+        talk limit, a pre-emption or a reconnect.
         """
-        async with contextlib.aclosing(sources.stream(source)) as pieces:
-            first = await anext(pieces, None)
-            if first is None:
-                raise AudioError("There is no audio to say. Check the source.")
-            async with self.talk(priority=priority) as floor:
-                await floor.write(first)
-                await floor.write(pieces)
-        return floor.sent
+        level = self._priority(priority)
+        return await speech.say(self._driver, self._turns, source, level, whole=whole)
 
     @contextlib.asynccontextmanager
     async def talk(self, *, priority: PriorityLike | None = None) -> AsyncIterator[Floor]:
-        """Hold the floor for the block. Tasks that want it at once take turns.
+        """Hold the floor for the block. Tasks that want it at once take turns, by priority.
 
         Leaving normally sends the rest of the audio first; an error or cancellation drops it.
         """
-        level = self._priority(priority)
-        driver = self._driver
-        if self._talker_task is asyncio.current_task():
-            raise InvalidArgument("This task already holds the floor. Use floor.write().")
-        async with self._talking:
-            while not self._turn.over:
-                await driver.when(lambda: self._turn.over)
-            turn = self._press(level, live=False)
-            self._talker_task = asyncio.current_task()
-            try:
-                await driver.when(lambda: turn.outcome is not None)
+        with self._turns.lined_up(self._priority(priority), gives_way=False) as place:
+            async with self._turns.take(place) as turn:
                 if isinstance(turn.outcome, Denied | Cancelled):
                     raise refusal(turn.outcome)
-                yield Floor(driver, turn)
-                if not turn.over:
-                    await self._release(discard=False)
-                if turn.cut_short:
-                    raise turn.loss(driver.leaving)
-            finally:
-                self._talker_task = None
-                if not turn.over:
-                    self._release(discard=True)
+                yield Floor(self._driver, turn)
+        if turn.failed:
+            raise turn.loss(self._driver.leaving)
 
     def press(self, priority: PriorityLike | None = None) -> asyncio.Future[Outcome]:
         """The button went down: ask for the floor, and keep what `feed` brings from now on.
@@ -179,24 +192,7 @@ class Session:
         Pressing again while queued changes the priority. The result may be ignored, or awaited
         for the Granted, Denied or Cancelled event; cancelling that wait lets go.
         """
-        level = self._priority(priority)
-        future: asyncio.Future[Outcome] = asyncio.get_running_loop().create_future()
-        if self._is_saying:
-            future.set_result(Denied(DenyReason.FLOOR_TAKEN, "This session is already talking"))
-            self._driver.events.put(future.result())
-            return future
-        turn = self._press(level, live=True)
-        if turn.outcome is not None:
-            future.set_result(turn.outcome)
-            return future
-
-        def let_go_if_cancelled(_: object) -> None:
-            if future.cancelled() and not turn.over:
-                self._release(discard=True)
-
-        future.add_done_callback(let_go_if_cancelled)
-        self._pressers.append(future)
-        return future
+        return self._turns.press(self._priority(priority))
 
     def feed(self, audio: Audio) -> None:
         """Give the microphone's next audio. It is sent only between `press` and `release`."""
@@ -212,20 +208,8 @@ class Session:
         The result may be ignored, or awaited until the server has confirmed. Only `discard` also
         stops a `say` or `talk`.
         """
-        if self._is_saying and not discard:
-            return self._driver.when(lambda: True)
-        return self._release(discard)
-
-    @property
-    def _is_saying(self) -> bool:
-        """The turn belongs to `say` or `talk`, not to the button."""
-        return not self._turn.over and not self._core.transmitter.live
-
-    def _release(self, discard: bool) -> asyncio.Future[None]:
-        turn = self._turn
-        self._core.release(self._driver.now(), discard=discard)
-        floor = self._core.floor
-        return self._driver.when(lambda: turn.over and floor.state is not State.PENDING_RELEASE)
+        self._core.standby.pressed = False
+        return self._turns.release(discard=discard)
 
     async def request_for(
         self, user: Talker | str | int, *, priority: PriorityLike | None = None
@@ -257,17 +241,35 @@ class Session:
         self._core.standby.answer("busy" if busy else "refuse", self._driver.now())
         self._driver.update()
 
-    async def dial(self, *targets: str) -> None:
-        """On a SIP session between calls: call a group, a user, or several users."""
-        await self._call_control().dial(targets)
+    async def dial(self, *targets: str, press: bool = False) -> None:
+        """On a SIP session between calls: call a group, a user, or several users.
+
+        With `press`, the button is down until `release`, and the call itself asks for the floor.
+        """
+        control, standby = self._call_control(), self._core.standby
+        standby.pressed = press
+        try:
+            await control.dial(targets)
+            if standby.pressed:
+                self.press()
+        finally:
+            standby.pressed = False
+
+    async def alert(self, user: str, *, text: str = "") -> None:
+        """On a SIP session: ask a user to call back."""
+        await self._call_control().alert(user, text)
 
     async def hang_up(self) -> None:
         """On a SIP session: leave the call."""
         await self._call_control().hang_up()
 
+    def _publish_settings(self) -> None:
+        if self._signalling is not None:
+            self._signalling.settings_changed()
+
     def _call_control(self) -> CallControl:
         if self._signalling is None:
-            raise InvalidArgument("Only SIP sessions can start and end calls. Use a sip: address.")
+            raise InvalidArgument("Only SIP sessions have calls and alerts. Use a sip: address.")
         return self._signalling
 
     def __repr__(self) -> str:
@@ -275,25 +277,6 @@ class Session:
 
     def _priority(self, priority: PriorityLike | None) -> Priority:
         return as_priority(self._driver.settings.priority if priority is None else priority)
-
-    def _press(self, priority: Priority, *, live: bool) -> Turn:
-        if self._turn.over:
-            self._turn = Turn()
-        turn = self._turn
-        self._core.press(priority, self._driver.now(), live=live)
-        self._driver.update()
-        return turn
-
-    def _observe(self, event: Event) -> None:
-        if isinstance(event, Granted | Denied | Cancelled):
-            self._turn.outcome = event
-            for future in self._pressers:
-                if not future.done():
-                    future.set_result(event)
-            self._pressers.clear()
-        elif isinstance(event, event_types.Released | event_types.Revoked):
-            self._turn.ending, self._turn.sent = event, self._core.transmitter.sent
-            self._turn.cut_short = self._core.transmitter.cut_short
 
     def _ssrc_of(self, user: Talker | str | int) -> int:
         if isinstance(user, Talker):

@@ -10,7 +10,9 @@ from ..audio.pcm import Audio
 from ..audio.resample import NO_SAMPLES, Resampler, Samples
 from ..model import NEVER, PayloadFormat
 from ..rtp.outgoing import OutgoingStream
+from ..rtp.packets import RtpPacket
 from ..rtp.pauses import SILENCE, PauseDetector, level
+from .delivery import Delivery
 
 MAX_BUFFERED = 10.0
 SILENCE_AFTER = 0.06
@@ -35,8 +37,8 @@ class Transmitter:
         codec = CODECS[format.codec]
         self.format, self.ptime = format, ptime
         self.encoder = codec.encoder(format)
-        self.sent = 0.0
-        """Seconds of audio in this burst, or the last."""
+        self.delivery = Delivery(ptime / 1000)
+        """Of this burst, or the last."""
         self.dropped = 0.0
         self.cut_short = False
         """The last burst ended with audio unsent."""
@@ -47,8 +49,13 @@ class Transmitter:
         self._frame_length = codec.rate * ptime // 1000
         self._stream = stream
         self._send = send
-        self._frames: deque[Samples] = deque()
+        self._frames: deque[tuple[Samples, float]] = deque()
+        """Each with where in the source it ends, which padding does not move."""
         self.stop()
+
+    @property
+    def sent(self) -> float:
+        return self.delivery.sent
 
     @property
     def buffered(self) -> float:
@@ -60,7 +67,7 @@ class Transmitter:
 
     @property
     def holds_speech(self) -> bool:
-        return any(level(frame) >= SILENCE for frame in self._frames)
+        return any(level(frame) >= SILENCE for frame, _ in self._frames)
 
     @property
     def deadline(self) -> float:
@@ -76,7 +83,7 @@ class Transmitter:
 
     def open(self, *, live: bool) -> None:
         self.stop()
-        self.is_open, self.live, self.sent = True, live, 0.0
+        self.is_open, self.live, self.delivery = True, live, Delivery(self._interval)
 
     def stop(self) -> None:
         """End the burst now, and forget its audio."""
@@ -88,6 +95,7 @@ class Transmitter:
         self._frames.clear()
         self._dry_at = NEVER
         self._partial = NO_SAMPLES
+        self._source_length = 0
         self._resampler = Resampler(self._rate)
         self._pauses = PauseDetector()
 
@@ -123,7 +131,7 @@ class Transmitter:
         if self.sent or self._frames or len(self._partial):
             padding = self.encoder.lookahead
             padding += -(len(self._partial) + padding) % self._frame_length
-            self._append(np.zeros(padding, np.int16), now, flushing=True)
+            self._append(np.zeros(padding, np.int16), now, flushing=True, padding=padding)
 
     def pump(self, now: float) -> None:
         """Send what is due."""
@@ -132,12 +140,13 @@ class Transmitter:
                 self._flush(now)
                 continue
             early = now < self._due
-            frame = self._frames.popleft()
+            frame, position = self._frames.popleft()
             if self.live and self._can_skip(frame):
                 continue
             payload = self.encoder.encode(frame)
-            self._send(self._stream.packet(self.format.payload_type, payload, self.ptime))
-            self.sent += self._interval
+            data = self._stream.packet(self.format.payload_type, payload, self.ptime)
+            self._send(data)
+            self.delivery.note(RtpPacket.parse(data), position, now)
             self._due += self._interval * (FAST_CLOCK if early else 1)
 
     def _can_skip(self, frame: Samples) -> bool:
@@ -147,9 +156,13 @@ class Transmitter:
             self._pauses.skip()
             return False
         self._pauses.add(level(frame), self._interval)
-        return self._pauses.in_pause and self._pauses.is_quiet(level(backlog[0]))
+        return self._pauses.in_pause and self._pauses.is_quiet(level(backlog[0][0]))
 
-    def _append(self, samples: Samples, now: float, *, flushing: bool = False) -> None:
+    def _append(
+        self, samples: Samples, now: float, *, flushing: bool = False, padding: int = 0
+    ) -> None:
+        before = self._source_length - len(self._partial)
+        self._source_length += len(samples) - padding
         # A copy either way, since the caller may reuse its buffer.
         samples = np.concatenate([self._partial, samples]) if len(self._partial) else samples.copy()
         length = self._frame_length
@@ -161,7 +174,8 @@ class Transmitter:
             self._resume(now)
         for start in range(0, whole, length):
             if self.buffered < MAX_BUFFERED:
-                self._frames.append(samples[start : start + length])
+                position = min(before + start + length, self._source_length) / self._rate
+                self._frames.append((samples[start : start + length], position))
             else:
                 self.dropped += self._interval
 

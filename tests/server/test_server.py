@@ -6,6 +6,7 @@ import pytest
 
 from pocclient import DenyReason, InvalidArgument, NetworkError, Priority, RevokeReason, tbcp
 from pocclient.model import ANONYMOUS_URI, Talker
+from pocclient.net import environment
 from pocclient.rtp import packets
 from pocclient.server import Policy, Rights, serve
 from pocclient.testing import ScriptedPeer
@@ -20,6 +21,10 @@ async def take(peer, *fields):
 async def ask(peer, *fields, answer=tbcp.QueueStatus):
     peer.send(tbcp.Request(peer.ssrc, *fields))
     return await peer.expect(answer)
+
+
+def ago(seconds):
+    return packets.ntp_time(environment.current.get().unix_time() - seconds)
 
 
 def audio(peer, *sequences):
@@ -113,8 +118,8 @@ async def test_t2_t3_and_t9():
 async def test_the_queue_goes_by_priority_then_timestamp():
     async with scripted_clients(5) as (server, holder, late, early, high, quitter):
         await take(holder)
-        assert (await ask(late, None, 900)).position == 0
-        assert (await ask(early, None, 100)).position == 0
+        assert (await ask(late, None, ago(1))).position == 0
+        assert (await ask(early, None, ago(2))).position == 0
         assert (await late.expect(tbcp.QueueStatus)).position == 1
         await ask(quitter, None, 50)
         status = await ask(high, Priority.HIGH, 999)
@@ -126,6 +131,18 @@ async def test_the_queue_goes_by_priority_then_timestamp():
             leaving.send(tbcp.Release(leaving.ssrc))
             await following.expect(tbcp.Granted)
         assert not any(isinstance(message, tbcp.Idle) for message in quitter.messages)
+
+
+async def test_a_wrong_clock_does_not_jump_the_queue():
+    async with scripted_clients(4) as (server, holder, first, slow, slower):
+        await take(holder)
+        await ask(first, None, ago(0))
+        # Its reports show that its clock is 3 s slow.
+        me = Talker(uri(2), "2", slow.ssrc)
+        slow.send(packets.build_report(slow.ssrc, [me], reference_time=ago(3)))
+        await ask(slow, None, ago(3))
+        await ask(slower, None, ago(3600))
+        assert [member.name for member in server.queue] == ["1", "2", "3"]
 
 
 async def test_a_queued_request_can_change_its_priority():

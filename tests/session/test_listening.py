@@ -238,8 +238,9 @@ def test_names_print_as_text():
 
 @pytest.mark.parametrize("ptime", [20, 100, 200])
 @pytest.mark.parametrize("fault", ["jitter", "first packet lost", "old idle and a loss"])
-async def test_back_to_back_bursts_are_heard_whole(net, ptime, fault):
-    async with group("a", "b", codec="pcmu", ptime=ptime) as (server, a, b):
+@pytest.mark.parametrize("repair", [False, True])
+async def test_back_to_back_bursts_are_heard_whole(net, ptime, fault, repair):
+    async with group("a", "b", codec="pcmu", ptime=ptime, repair=repair) as (server, a, b):
         address, count = b._driver.link.sockets[0].address, 0
 
         def spoil(datagram):
@@ -263,7 +264,8 @@ async def test_back_to_back_bursts_are_heard_whole(net, ptime, fault):
             await a.say(tone(2, rate=8000))
         await asyncio.sleep(2)
     bursts = await listening
-    assert sum(burst.packets for burst, _ in bursts) == 8000 // ptime - (fault != "jitter")
+    lost = fault != "jitter" and not repair
+    assert sum(burst.packets for burst, _ in bursts) == 8000 // ptime - lost
     assert sum(loud_seconds(Audio.join(live)) for _, live in bursts) > 7.5
     assert {burst.talker.name for burst, _ in bursts} == {"a"}
 

@@ -187,15 +187,15 @@ async def test_a_failing_source_releases():
         assert server.talker is None
 
 
-async def test_a_stalled_source_does_not_hide_a_lost_floor():
+async def test_a_source_that_stalls_for_good_raises_after_30_s():
     async def source():
         yield tone(0.5)
         await asyncio.sleep(1000)
 
     async with group("a", "b") as (_, a, _):
-        with pytest.raises(pocclient.FloorRevoked):
+        with pytest.raises(pocclient.FloorRevoked) as error:
             await a.say(source())
-        assert now() < 10
+        assert now() == pytest.approx(30.5, abs=0.2) and error.value.sent == pytest.approx(0.5)
 
 
 async def test_a_pause_in_the_source_is_a_pause_in_the_recording():

@@ -12,6 +12,7 @@ from pocclient import sync, tbcp
 from pocclient.capture import read
 from pocclient.rtp import packets
 from pocclient.testing import ScriptedPeer
+from pocclient.threads import LoopThread
 
 from .programs import POC, running
 
@@ -35,7 +36,7 @@ def small_group(*flags, name="Bob"):
 @contextlib.contextmanager
 def threaded(manager):
     """Keep an async context manager open on a loop of its own. Yields its value and a caller."""
-    with contextlib.closing(sync._LoopThread()) as loop, loop.enter(manager) as value:
+    with contextlib.closing(LoopThread()) as loop, loop.enter(manager) as value:
         yield value, loop.call
 
 
