@@ -9,13 +9,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from .audio import portaudio
-from .audio.pcm import Audio
-from .audio.portaudio import Device, devices
-from .audio.resample import Resampler, Samples
-from .audio.worker import Worker
-from .errors import AudioError
-from .rtp.pauses import SILENCE, PauseDetector, level
+from ..audio import portaudio
+from ..audio.pcm import Audio
+from ..audio.portaudio import Device, devices
+from ..audio.resample import Resampler, Samples
+from ..audio.worker import Worker
+from ..errors import AudioError
+from ..rtp.pauses import SILENCE, PauseDetector, level
 
 __all__ = ["Device", "Microphone", "Speaker", "devices"]
 
