@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import logging
 import os
 import re
 import shutil
@@ -21,8 +22,11 @@ from ..running import Failure, note, reporting_errors
 
 Entry = dict[str, Any]
 
-_CAPTURE_MAGIC = re.compile(rb"\xa1\xb2..|..\xb2\xa1|\x0a\x0d\x0d\x0a", re.DOTALL)
-_SIP_LINE = re.compile(rb"(SIP/2\.0 [^\r\n]{3,200}|[A-Z]+ \S{1,200} SIP/2\.0)\r\n")
+# pcap and pcapng, then what they may be packed with: gzip, bzip2, xz, zstd and lz4.
+_CAPTURE_MAGIC = re.compile(
+    rb"\xa1\xb2..|..\xb2\xa1|\x0a\x0d\x0d\x0a|\x1f\x8b|BZh|\xfd7zX|\x28\xb5\x2f\xfd|\x04\x22\x4d\x18",
+    re.DOTALL,
+)
 _PLACE = ("time", "source", "destination")
 
 
@@ -31,6 +35,7 @@ _PLACE = ("time", "source", "destination")
 @click.option("--json", "as_json", is_flag=True, help="Write one JSON object for each packet.")
 def decode(what: tuple[str, ...], as_json: bool) -> None:
     """Explain packets given as hex, or in a pcap, pcapng or hex file (- for standard input)."""
+    logging.basicConfig(format="%(message)s")
     with reporting_errors(), _open(what) as file:
         is_capture = _CAPTURE_MAGIC.match(file.read(4))
         file.seek(0)
@@ -81,25 +86,14 @@ def _from_hex(file: BinaryIO, label: str) -> list[Entry]:
 
 def _from_capture(file: BinaryIO) -> Iterator[Entry]:
     shown = skipped = 0
-    for time, source, destination, data in capture.read(file):
-        place = {"time": time, "source": _address(*source), "destination": _address(*destination)}
-        try:
-            sip = _SIP_LINE.match(data)
-            start = sip and [{"type": "sip", "line": sip[1].decode(errors="replace")}]
-            entries: list[Entry] = start or capture.explain(data)
-        except pocclient.ParseError as error:
-            if not data or data[0] >> 6 != 2:
-                skipped += 1
-                continue
-            entries = [{"type": "malformed", "error": str(error)}]
-        shown += 1
-        yield from (place | entry for entry in entries)
+    for entry in capture.explain_file(file):
+        if entry["type"] == "other":
+            skipped += 1
+        else:
+            shown += 1
+            yield entry
     if skipped or not shown:
-        note(f"{shown} datagrams explained; {skipped} were not RTP, RTCP or SIP.")
-
-
-def _address(host: str, port: int) -> str:
-    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+        note(f"{shown} packets explained; {skipped} were not RTP, RTCP or SIP.")
 
 
 def _timeline(entries: Iterable[Entry]) -> Iterator[str]:

@@ -1,6 +1,7 @@
-"""Packet captures: `read` the UDP datagrams in one, and `explain` a datagram."""
+"""Packet captures: `read` the UDP datagrams in one, `explain` a datagram, or `explain_file`."""
 
+from .calls import explain_file
 from .explain import explain
 from .reader import Datagram, read
 
-__all__ = ["Datagram", "explain", "read"]
+__all__ = ["Datagram", "explain", "explain_file", "read"]

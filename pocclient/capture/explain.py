@@ -2,34 +2,48 @@
 
 import dataclasses
 import re
+from collections.abc import Mapping
 from enum import Enum
 from typing import Any
 
 from .. import tbcp
-from ..audio.codecs import CODECS
+from ..audio.codecs import CODECS, DIRECT_RTX
 from ..rtp import packets
 from ..tbcp import wire
 
-_CODEC_NAMES = {codec.format.payload_type: name for name, codec in CODECS.items()}
+Formats = Mapping[int, str]
+"""The name of each payload type."""
+
+_RETRANSMISSION = "rtx"
+DIRECT_FORMATS: Formats = {
+    **{codec.format.payload_type: name for name, codec in CODECS.items()},
+    **dict.fromkeys(DIRECT_RTX.values(), _RETRANSMISSION),
+}
 
 
 def explain(datagram: bytes) -> list[dict[str, Any]]:
     """One dictionary, fit for JSON, for each packet in `datagram`. Raises ParseError."""
+    return explain_with(datagram, DIRECT_FORMATS)
+
+
+def explain_with(datagram: bytes, formats: Formats) -> list[dict[str, Any]]:
     parsed = packets.parse(datagram)
     if isinstance(parsed, packets.Control):
         return [_explain_control(packet) for packet in wire.split(datagram)]
-    return [
-        {
-            "type": "rtp",
-            "ssrc": parsed.ssrc,
-            "payload_type": parsed.payload_type,
-            "codec": _CODEC_NAMES.get(parsed.payload_type),
-            "sequence": parsed.sequence_number,
-            "timestamp": parsed.timestamp,
-            "marker": bool(parsed.marker),
-            "bytes": len(parsed.payload),
-        }
-    ]
+    entry = {
+        "type": "rtp",
+        "ssrc": parsed.ssrc,
+        "payload_type": parsed.payload_type,
+        "codec": formats.get(parsed.payload_type),
+        "sequence": parsed.sequence_number,
+        "timestamp": parsed.timestamp,
+        "marker": bool(parsed.marker),
+        "bytes": len(parsed.payload),
+    }
+    if entry["codec"] == _RETRANSMISSION and len(parsed.payload) >= 2:
+        del entry["codec"]
+        entry |= {"type": "retransmission", "original": int.from_bytes(parsed.payload[:2])}
+    return [entry]
 
 
 def _explain_control(packet: bytes) -> dict[str, Any]:
