@@ -23,14 +23,16 @@ class Broadcast(Generic[T]):
         self._readers: weakref.WeakSet[Reader[T]] = weakref.WeakSet()
         self._changed = asyncio.Event()
         self._closed = False
+        self._error: Exception | None = None
 
     def put(self, item: T) -> None:
         self._items.append(item)
         self._written += 1
         self._changed.set()
 
-    def close(self) -> None:
-        self._closed = True
+    def close(self, error: Exception | None = None) -> None:
+        """Readers get what is left, and then `error` if there is one."""
+        self._closed, self._error = True, error
         self._changed.set()
 
     def reader(self) -> "Reader[T]":
@@ -46,7 +48,7 @@ class Broadcast(Generic[T]):
 
     def take(self, reader: "Reader[T]") -> T:
         if reader.position == self._written:
-            raise StopAsyncIteration
+            raise self._error or StopAsyncIteration
         oldest = self._written - len(self._items)
         if reader.position < oldest:
             missed, reader.position = oldest - reader.position, oldest

@@ -3,19 +3,22 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from datetime import UTC, datetime
 
 from .. import events
 from ..capture.writer import CaptureWriter
+from ..errors import NetworkError, PocError
 from ..model import Agreement, State
 from ..net import environment
 from ..net.alarm import Alarm
 from ..net.link import Link
+from ..net.udp import UdpSocket
 from ..rtp.reception import Reception
 from .broadcast import Broadcast
 from .burst import Burst
 from .core import ClientCore
+from .membership import ANSWER_SECONDS
 from .options import Settings
 
 logger = logging.getLogger(__name__)
@@ -33,6 +36,10 @@ class Driver:
         self.link = link
         self.settings = settings
         self.leaving = False
+        self.error: PocError | None = None
+        """Why the session closed, unless it was asked to or its call was hung up."""
+        self.leave: Callable[[], Awaitable[None]] = self._part_and_close
+        """Does what the end of the block does. `connect()` makes that include the signalling."""
         self.now = asyncio.get_running_loop().time
         self.events: Broadcast[events.Event] = Broadcast(MAX_EVENTS, self._events_overflowed)
         self.bursts: Broadcast[Burst] = Broadcast(MAX_BURSTS, self._bursts_overflowed)
@@ -77,13 +84,59 @@ class Driver:
         self.core.membership.refused(self.now())
         self.update()
 
-    def close(self) -> None:
-        self.leaving = True
+    def lose(self) -> None:
+        self.core.membership.lose(self.now())
+        self.update()
+
+    def check(self) -> None:
+        self.core.membership.check(self.now())
+        self.update()
+
+    async def answers(self, seconds: float) -> bool:
+        """Whether the server is, or within `seconds` turns out to be, there beyond doubt."""
+        membership = self.core.membership
+
+        def is_there() -> bool:
+            return membership.joined and not membership.in_doubt
+
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                await self.when(lambda: is_there() or self.core.closed)
+        return is_there()
+
+    async def confirm(self) -> bool:
+        """Ask the server now, and count it as lost unless it answers, or never does answer."""
+        self.check()
+        if not await self.answers(ANSWER_SECONDS + 2 * (self.core.membership.round_trip or 0)):
+            self.lose()
+        return self.core.membership.joined
+
+    async def wait_lost(self) -> None:
+        membership = self.core.membership
+        while membership.joined:
+            await self.when(lambda: membership.in_doubt or not membership.joined)
+            await self._knock()
+
+    async def wait_closed(self) -> None:
+        await self.when(lambda: self.core.closed)
+
+    def close(self, error: PocError | None = None) -> None:
+        if self.core.closed:
+            return
+        self.leaving, self.error = True, error
         self.core.close(self.now())
         self._alarm.cancel()
-        self.events.close()
-        self.bursts.close()
+        self._emit(events.Closed(error))
+        self.events.close(error)
+        self.bursts.close(error)
         self.update()
+
+    def fail(self, fault: Exception) -> None:
+        """A fault of our own. Going on could leave the floor held, or the session deaf."""
+        logger.error("The session failed and is closing", exc_info=fault)
+        error = PocError(f"The session failed with {fault!r}. Please report this.")
+        error.__cause__ = fault
+        self.close(error)
 
     def update(self) -> None:
         """Call after anything that touched the core."""
@@ -102,6 +155,24 @@ class Driver:
         self.update()
         return future
 
+    async def _knock(self) -> None:
+        """Only a connected socket hears that a port is closed, and that saves the time-out."""
+        membership, remote = self.core.membership, self.link.remote
+        with contextlib.ExitStack() as cleanup:
+            if remote and membership.joined:
+                with contextlib.suppress(NetworkError):
+                    socket = await UdpSocket.connect(remote)
+                    cleanup.callback(socket.close)
+                    socket.on_refused = self.refused
+                    socket.send(b"", remote)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(self.settings.timers.first_resend):
+                    await self.when(lambda: not membership.in_doubt)
+
+    async def _part_and_close(self) -> None:
+        await self._part()
+        self.close()
+
     async def _part(self) -> None:
         core, self.leaving = self.core, True
         core.release(self.now(), discard=not core.transmitter.live)
@@ -118,10 +189,8 @@ class Driver:
     def _on_alarm(self, now: float) -> None:
         try:
             self.core.handle_timer(now)
-        except Exception:
-            # Without its timer the session could neither send nor let go of the floor.
-            logger.exception("The session failed and is closing")
-            self.close()
+        except Exception as fault:
+            self.fail(fault)
         self.update()
 
     def _emit(self, event: events.Event) -> None:

@@ -88,7 +88,7 @@ class Host:
 
     def _bind(self, protocol: str, address: Address, user: object) -> Address:
         ip, port = address
-        if ip not in ANY_HOST and not self._has(ip):
+        if ip not in (*ANY_HOST, "127.0.0.1") and not self._has(ip):
             raise os_error(errno.EADDRNOTAVAIL)
         for candidate in [port] if port else self._ports.some():
             if self._bound.setdefault((protocol, (ip, candidate)), user) is user:

@@ -1,91 +1,74 @@
-"""What every kind of SIP session shares, and the simplest kind: a single call."""
+"""What every kind of SIP session shares: the way to the server, and the call that goes by it."""
 
 import asyncio
-import logging
-from collections.abc import Sequence
-from dataclasses import replace
+import contextlib
+from collections.abc import AsyncIterator, Sequence
 
-from ... import sdp
 from ...errors import CallRejected, InvalidArgument, NetworkError, NotConnected, PocError
 from ...model import State
-from ...net import environment
-from ...net.waiting import first_of
-from ..poc.names import FACTORY
-from ..stack import digest
-from ..stack.agent import Agent
-from ..stack.dialog import ALLOW, Dialog
+from ...net.route import RouteWatch
+from ...session.media_call import MediaCall
+from ..stack.dialog import Dialog
 from ..stack.fields import URI
 from ..stack.syntax import Refusal
 from ..stack.transactions import ServerTransaction
+from . import control, probing
 from .account import Account
 from .uplink import Uplink
 
-logger = logging.getLogger(__name__)
-
-MAX_BACK_OFF = 30.0
-_CALLS_BETWEEN_USERS = ("1-1", "adhoc")
+PROBE_SECONDS = 1.5
 
 
 class Client:
-    """Holds the uplink and the endpoint, and comes back after a loss."""
+    """A `Way` for the supervisor, and the signalling behind a session."""
 
-    endpoint: sdp.Endpoint
+    waits_for_calls = False
 
-    def __init__(self, account: Account, *, registers: bool) -> None:
-        credentials = digest.Credentials(account.user.user or "", account.password)
-        self.account = account
-        self.agent = Agent(self._on_request, credentials, keeps_to_flow=account.proxy is not None)
-        self.uplink = Uplink(account, self.agent, registers=registers)
-        self.agent.privacy = [("Privacy", "id")] if account.private else []
+    def __init__(self, account: Account, endpoint: MediaCall, *, registers: bool | None) -> None:
+        self.account, self.endpoint = account, endpoint
+        self.agent = control.new_agent(account, self._on_request)
+        self.uplink = Uplink(account, self.agent, registers=registers, waits=self.waits_for_calls)
+        self.control = control.ControlPlane(self.uplink, endpoint.driver)
+        self.route = RouteWatch()
         self.dialog: Dialog | None = None
-        self.supervising: asyncio.Task[None] | None = None
         self._dialling: asyncio.Task[None] | None = None
 
-    async def establish(self) -> None:
-        """Bring the session up, for the first time or again."""
+    async def establish(self, patience: float | None) -> None:
+        endpoint, uplink = self.endpoint, self.uplink
+        await self.give_up_dead_call()
+        if self.dialog and self.route.local:
+            # The media goes first: the server follows it without waiting for the signalling.
+            await endpoint.move(self.route.local)
+        async with self._step(patience):
+            await uplink.connect()
+        self.route.aim(uplink.flow.remote)
+        await endpoint.move(uplink.flow.local[0])
+        async with self._step(patience):
+            await uplink.register()
+        if self.dialog:
+            await self._carry_over(self.dialog, patience)
+            await self.give_up_dead_call()
+        if self.dialog is None:
+            endpoint.require_srtp(uplink.flow.secure)
+            await self.begin(patience)
+
+    async def is_alive(self) -> bool:
+        self.uplink.check()
+        if self.dialog:
+            return await self.endpoint.driver.confirm()
+        flow = self.uplink.flow
+        return await probing.ask(self.account, self.agent, flow, PROBE_SECONDS) is not None
+
+    async def wait_broken(self) -> None:
         raise NotImplementedError
 
-    async def wait_lost(self) -> bool:
-        """Wait until the session is down, and return whether to bring it up again."""
-        dialog = self.dialog
-        assert dialog is not None
-        await first_of(self.uplink.maintain(), dialog.ended.wait(), self.endpoint.wait_lost())
-        if not dialog.ended.is_set():
-            # A server that ends the call may stop its media a moment before its BYE arrives.
-            await first_of(dialog.ended.wait(), asyncio.sleep(0.5))
-        dialog.hang_up(408)
-        # Coming back to a call between users would ring them again.
-        return dialog.broken and dialog.target.parameters.get("session") not in _CALLS_BETWEEN_USERS
+    async def begin(self, patience: float | None) -> None:
+        """We are registered, and have no call."""
+        raise NotImplementedError
 
-    async def supervise(self) -> None:
-        random = environment.current.get().random
-        while await self.wait_lost():
-            self.endpoint.suspend()
-            delay = 0.5
-            while True:
-                await asyncio.sleep(delay * random.uniform(0.5, 1))
-                try:
-                    await self.uplink.connect()
-                    await self.uplink.register()
-                    await self.establish()
-                    break
-                except NetworkError as error:
-                    logger.log(logging.WARNING if delay == 8 else logging.DEBUG, "%s", error)
-                    self.endpoint.suspend()
-                    delay = min(MAX_BACK_OFF, 2 * delay)
-                except PocError as error:
-                    logger.error("Cannot rejoin: %s", error)
-                    self.endpoint.close()
-                    return
-        self.endpoint.close()
-
-    async def call(self, target: URI, recipients: Sequence[URI] = ()) -> Dialog:
-        if target.user is None:
-            target = replace(target, user=FACTORY)
-        headers = [*self.account.headers(target), ("Contact", self.uplink.contact)]
-        inviting = self.agent.invite(self.uplink.flow, target, self.endpoint, headers, recipients)
-        self.dialog = await self.uplink.unless_refused(inviting)
-        return self.dialog
+    async def give_up_dead_call(self) -> None:
+        """Leave `dialog` set only if there is a call worth carrying over to a new flow."""
+        raise NotImplementedError
 
     async def dial(self, targets: Sequence[str]) -> None:
         uris = self.account.addresses(targets)
@@ -98,6 +81,8 @@ class Client:
             await asyncio.wait([dialling])
         finally:
             await self.stop_dialling()
+        if dialling.cancelled() and self.endpoint.session.state is State.RECONNECTING:
+            raise NetworkError("The server was lost before the call was answered. Try again.")
         if dialling.cancelled():
             raise CallRejected("The call was hung up before it was answered.", 487)
         dialling.result()
@@ -107,6 +92,14 @@ class Client:
         self.endpoint.session.refuse()
         self.endpoint.session.release(discard=True)
         await self.leave_call()
+
+    async def alert(self, user: str, text: str) -> None:
+        if self.endpoint.session.state in (State.RECONNECTING, State.CLOSED):
+            raise NotConnected("The session has no server now. Wait until it has joined.")
+        await self.control.alert(user, text)
+
+    def settings_changed(self) -> None:
+        self.control.settings_changed()
 
     async def place_call(self, uris: Sequence[URI]) -> None:
         raise NotImplementedError
@@ -119,32 +112,37 @@ class Client:
         if dialling and dialling.cancel():
             await asyncio.wait([dialling])
 
+    async def close(self) -> None:
+        self.agent.finish_later(self.control.withdraw())
+        await self.agent.close()
+
     def on_invite(self, transaction: ServerTransaction) -> None:
         raise Refusal(486)
 
+    async def _carry_over(self, dialog: Dialog, patience: float | None) -> None:
+        try:
+            async with self._step(patience):
+                await self.uplink.carry_over(dialog)
+        except PocError as error:
+            if isinstance(error, NetworkError) and not dialog.ended.is_set():
+                raise
+            dialog.hang_up(408)
+
+    @contextlib.asynccontextmanager
+    async def _step(self, patience: float | None) -> AsyncIterator[asyncio.Timeout]:
+        try:
+            async with asyncio.timeout(patience) as limit:
+                yield limit
+        except TimeoutError:
+            raise NetworkError(
+                f"No SIP server answers at {self.account.server}. "
+                "Check the address and the network."
+            ) from None
+
     def _on_request(self, transaction: ServerTransaction) -> None:
-        # Only our server has checked who is calling.
-        if transaction.flow.remote[0] != self.uplink.flow.remote[0]:
+        if not self.uplink.admits(transaction):
             raise Refusal(403)
-        if transaction.request.method != "INVITE":
-            raise Refusal(405, headers=[("Allow", ALLOW)])
-        self.on_invite(transaction)
-
-
-class SingleCall(Client):
-    """sip:GROUP@HOST, sip:USER@HOST or a list of invitations: the session is that call."""
-
-    recipients: Sequence[URI] = ()
-
-    async def establish(self) -> None:
-        await self.call(self.account.target, self.recipients)
-
-    async def dial(self, targets: Sequence[str]) -> None:
-        raise InvalidArgument("This session is one call. Connect to sip:HOST to make several.")
-
-    async def leave_call(self) -> None:
-        if self.supervising:
-            self.supervising.cancel()
-        self.endpoint.close()
-        if self.dialog:
-            self.dialog.hang_up()
+        if transaction.request.method == "INVITE":
+            self.on_invite(transaction)
+        elif not self.control.receive(transaction):
+            raise Refusal(405, headers=[("Allow", self.agent.allow)])

@@ -12,18 +12,19 @@ from ..stack import bodies, syntax
 from ..stack.agent import PARTING_SECONDS
 from ..stack.fields import URI
 from ..stack.message import Request, Response
-from .client import Client
+from .standing_call import StandingCall
 
 CONNECT_SECONDS = 5.0
 RING_SECONDS = 60.0
 
 
-class PreEstablished(Client):
-    async def establish(self) -> None:
+class PreEstablished(StandingCall):
+    @property
+    def target(self) -> URI:
         target = self.account.target
-        if target.user is not None:
-            target = replace(target, parameters=target.parameters.replace(standby=None))
-        await self.call(target)
+        if target.user is None:
+            return target
+        return replace(target, parameters=target.parameters.replace(standby=None))
 
     async def place_call(self, uris: Sequence[URI]) -> None:
         headers, body = [("Refer-To", f"<{uris[0]}>")], b""
@@ -37,11 +38,11 @@ class PreEstablished(Client):
         async def fail() -> None:
             raise self.agent.error_for(await failures.get(), called)
 
-        with self.endpoint._dialling() as expect_our_call:
+        with self.endpoint.dialling() as expect_our_call:
             try:
                 await self._refer(called, headers, body)
                 expect_our_call()
-                await _within(RING_SECONDS, first_of(self.endpoint._wait_for_call(True), fail()))
+                await _within(RING_SECONDS, first_of(self.endpoint.wait_for_call(True), fail()))
             except asyncio.CancelledError:
                 with contextlib.suppress(PocError, TimeoutError):
                     await asyncio.wait_for(self._refer_bye(), PARTING_SECONDS)
@@ -50,7 +51,7 @@ class PreEstablished(Client):
     async def leave_call(self) -> None:
         if self.endpoint.session.call is not None:
             await self._refer_bye()
-            await _within(CONNECT_SECONDS, self.endpoint._wait_for_call(False))
+            await _within(CONNECT_SECONDS, self.endpoint.wait_for_call(False))
 
     def _watch_notifications(self) -> asyncio.Queue[Response]:
         """Collect the failure that a NOTIFY reports for the next REFER."""
