@@ -183,9 +183,9 @@ class Link:
     def _note_keep_alive(self, socket: UdpSocket, source: Address) -> None:
         """It proves nothing, but a listener's audio port may send nothing else."""
         path, reporting = self._audio, self._paths.get(Channel.RTCP)
-        if path and path.socket is socket and path.peer is None and reporting and reporting.peer:
-            if source[0] == reporting.peer.address[0]:
-                self._send_to(path, source)
+        is_the_peers = reporting and reporting.peer and source[0] == reporting.peer.address[0]
+        if is_the_peers and path and path.socket is socket and path.peer is None:
+            self._send_to(path, source)
 
     def _locate(self, data: bytes, socket: UdpSocket, source: Address) -> bool:
         """Return whether the packet is the peer's, and note where the peer is."""

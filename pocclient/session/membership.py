@@ -63,6 +63,8 @@ class Membership:
         self._packets_at_reports = (0, 0)
         self._server_ssrc: int | None = None
         self._reference: int | None = None
+        self._to_echo: tuple[int, int] | None = None
+        self._to_echo_since = 0.0
 
     @property
     def deadline(self) -> float:
@@ -147,6 +149,9 @@ class Membership:
         self._probes_left, self._overdue_at, self.in_doubt = 0, NEVER, False
         if control.echo and control.echo[0] == self.me.ssrc:
             self._note_echo(control.echo[1], control.sender, now)
+        if control.sender is not None and control.reference_time is not None:
+            self._to_echo = (control.sender, packets.middle_bits(control.reference_time))
+            self._to_echo_since = now
         self._note_members(control, now)
         if control.sender is not None and control.sender_info:
             self.incoming.note_sender_report(control.sender, control.sender_info.ntp_timestamp, now)
@@ -208,8 +213,11 @@ class Membership:
             sender_info=self.stream.sender_info(now, ntp) if is_sender else None,
             blocks=[block] if block else [],
             reference_time=ntp if self.extended_reports else None,
+            echo=self._to_echo,
+            held=now - self._to_echo_since,
             left=[self.stream.ssrc] if leaving else [],
         )
+        self._to_echo = None
         self._reported_at, self._reference, self._quiet_at = now, packets.middle_bits(ntp), NEVER
         if self.joined and self._answers_at_once:
             wait = self.timers.resend if self.in_doubt else ANSWER_SECONDS + (self.round_trip or 0)

@@ -129,10 +129,10 @@ class _Supervisor:
         for attempt in itertools.count(1):
             started = now()
             is_eager = started < began + EAGER_SECONDS
+            patience = PATIENCE if is_eager or attempt % 4 else LONG_PATIENCE
             try:
-                return await self._way.establish(
-                    PATIENCE if is_eager or attempt % 4 else LONG_PATIENCE
-                )
+                await self._way.establish(patience)
+                return
             except PocError as error:
                 if not is_retryable(error, rejoining=rejoining):
                     raise

@@ -169,7 +169,7 @@ class _NetworkLoop(VirtualLoop):
         super().__init__()
         self._network = network
 
-    def call_at(self, when: float, callback: Any, *args: Any, context: Any = None) -> Any:
+    def call_at(self, when: float, callback: Any, *args: Any, context: Any = None) -> Any:  # type: ignore[override]
         machine = host.current.get(None) if context is None else context.get(host.current)
         if machine is None:
             return super().call_at(when, callback, *args, context=context)
@@ -183,7 +183,7 @@ class _NetworkLoop(VirtualLoop):
         handle = super().call_at(when, machine._run, unless_cancelled, context=nowhere)
         return handle
 
-    def add_reader(self, fd: Any, callback: Any, *args: Any) -> None:
+    def add_reader(self, fd: Any, callback: Any, *args: Any) -> None:  # type: ignore[override]
         if isinstance(fd, datagrams.Socket):
             fd.watch(functools.partial(callback, *args))
         else:

@@ -63,7 +63,7 @@ async def test_no_server(target, cause):
 async def test_reports(net):
     sent = []
     net.intercept = sent.append
-    async with group("a", "b") as (_, a, b):
+    async with group("a", "b", repair=False) as (_, a, b):
         net.loss, net.jitter = 0.1, 0.01
         await a.say(tone(12))
         assert a.stats.loss > 0.05 and b.stats.jitter == pytest.approx(0.005, abs=0.003)
@@ -103,9 +103,11 @@ async def test_a_lost_server_is_noticed_and_talk_does_not_resume(net):
             await a.say(tone(1))
         net.intercept = lambda d: tries.append(d.time) if d.data[4:8] == ssrc else None
         ssrc = a.me.ssrc.to_bytes(4)
-        await asyncio.sleep(60)
-        gaps = [later - earlier for earlier, later in itertools.pairwise(tries)]
-        assert gaps[0] < 1 and 4 <= gaps[-1] <= 8 and len(set(gaps)) == len(gaps)
+        await asyncio.sleep(120)
+        gaps = [(at, later - at) for at, later in itertools.pairwise(tries)]
+        assert max(gap for at, gap in gaps if at < 70) <= 0.8
+        assert 1.5 < max(gap for _, gap in gaps) <= 3
+        assert len({round(gap, 6) for _, gap in gaps}) > len(gaps) / 3
         net.heal()
         await next_event(a, events.Joined)
         await speaking

@@ -139,7 +139,8 @@ async def test_a_new_offer_can_neither_drop_encryption_nor_reuse_a_key():
 
 
 async def test_an_srtp_listener_hears_a_talker_again_after_any_absence():
-    async with group("a") as (server, a), server.leg("sip:b") as leg, endpoint(srtp=True) as us:
+    talking = group("a", repair=False)
+    async with talking as (server, a), server.leg("sip:b") as leg, endpoint(srtp=True) as us:
         us.accept(leg.answer(us.offer()))
         for missed in (0, 40_000, 40_000, 65_500):
             await asyncio.sleep(10)

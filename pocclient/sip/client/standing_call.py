@@ -48,7 +48,7 @@ class StandingCall(Client):
             self._drop(dialog)
             raise NetworkError(
                 f"The call was accepted, but no media comes from {where}. "
-                "See that firewalls let UDP through, and that a server behind NAT has --public-host."
+                "Let UDP through any firewall, and give a server behind NAT --public-host."
             )
 
     async def wait_broken(self) -> None:
