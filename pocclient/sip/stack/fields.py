@@ -199,7 +199,7 @@ class Address(_Spelt):
     def parse(cls, text: str) -> Self:
         text = text.strip()
         # With no angle brackets around the URI, a quoted parameter may still hold some.
-        is_bare = re.match(r'[a-z][\w+.-]*:[^\s<"]*+\s*(;|$)', text, re.I)
+        is_bare = re.match(r'[a-z][\w+.-]*:[^\s<";]*+\s*(;|$)', text, re.I)
         if not is_bare and (match := _NAME_ADDRESS.fullmatch(text)):
             name, uri, rest = _unquoted(match["name"].strip()), match["uri"], match["rest"]
         else:

@@ -17,7 +17,8 @@ from .tasks import Tasks
 from .transactions import ClientTransaction, Transactions
 from .transport import Transports
 
-MAX_ATTEMPTS = 12
+MAX_ATTEMPTS = 16
+"""Each challenger whose nonces are good for once only doubles the attempts needed."""
 MAX_REDIRECTS = 5
 MAX_DATAGRAM_REQUEST = 1300
 _ADDED_LATER = 150
