@@ -5,9 +5,8 @@ from dataclasses import dataclass, field
 from xml.etree.ElementTree import Element
 
 from ...model import Talker, printable
-from ..stack import syntax
-from . import documents
-from .documents import MAX_TEXT, add, text_at
+from ..stack import documents, syntax
+from ..stack.documents import MAX_TEXT, add, text_at
 
 EVENT = "conference"
 CONTENT_TYPE = "application/conference-info+xml"

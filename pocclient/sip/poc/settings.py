@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from xml.etree.ElementTree import Element
 
 from ...errors import ParseError
-from . import documents
-from .documents import add
+from ..stack import documents
+from ..stack.documents import add
 
 EVENT = "poc-settings"
 CONTENT_TYPE = "application/poc-settings+xml"
