@@ -118,7 +118,7 @@ class Transport(asyncio.DatagramTransport):
 
     def sendto(self, data: Any, addr: Any = None) -> None:
         with contextlib.suppress(OSError):
-            self._raw.sendto(data, addr or self._raw.remote)
+            self._raw.sendto(data, addr or self.get_extra_info("peername"))
 
     def is_closing(self) -> bool:
         return self._closing

@@ -94,7 +94,7 @@ async def test_a_separate_control_port(net):
 async def test_a_lost_server_is_noticed_and_talk_does_not_resume(net):
     async with group("a", "b") as (server, a, b):
         await a.press()
-        speaking = asyncio.create_task(speak(a, tone(90, rate=8000)))
+        speaking = asyncio.create_task(speak(a, tone(140, rate=8000)))
         net.partition(server)
         await next_event(a, events.Reconnecting)
         assert now() == pytest.approx(12, abs=0.2) and a.state is State.RECONNECTING
@@ -112,6 +112,7 @@ async def test_a_lost_server_is_noticed_and_talk_does_not_resume(net):
         await next_event(a, events.Joined)
         await speaking
         assert a.stats.packets_sent == sent
+        await b.wait_connected()
         await a.say(tone(1))
         assert b.stats.packets_received > 50
 

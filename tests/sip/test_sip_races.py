@@ -146,4 +146,5 @@ async def test_an_srtp_listener_hears_a_talker_again_after_any_absence():
             await asyncio.sleep(10)
             a._core.stream.last_sequence += missed
             await a.say(tone(0.1))
+        await asyncio.sleep(1)
         assert us.session.stats.packets_received == a.stats.packets_sent

@@ -33,6 +33,10 @@ class Client:
         self.dialog: Dialog | None = None
         self._dialling: asyncio.Task[None] | None = None
 
+    @property
+    def _is_reconnecting(self) -> bool:
+        return self.endpoint.session.state is State.RECONNECTING
+
     async def establish(self, patience: float | None) -> None:
         endpoint, uplink = self.endpoint, self.uplink
         await self.give_up_dead_call()
@@ -81,7 +85,7 @@ class Client:
             await asyncio.wait([dialling])
         finally:
             await self.stop_dialling()
-        if dialling.cancelled() and self.endpoint.session.state is State.RECONNECTING:
+        if dialling.cancelled() and self._is_reconnecting:
             raise NetworkError("The server was lost before the call was answered. Try again.")
         if dialling.cancelled():
             raise CallRejected("The call was hung up before it was answered.", 487)
@@ -94,7 +98,7 @@ class Client:
         await self.leave_call()
 
     async def alert(self, user: str, text: str) -> None:
-        if self.endpoint.session.state in (State.RECONNECTING, State.CLOSED):
+        if self._is_reconnecting or self.endpoint.driver.core.closed:
             raise NotConnected("The session has no server now. Wait until it has joined.")
         await self.control.alert(user, text)
 
