@@ -89,10 +89,14 @@ class FloorTerms:
     queuing: bool = True
     max_priority: Priority = Priority.PREEMPTIVE
     timestamps: bool = True
+    states_priority: bool = False
+    """SDP named a priority. Some servers then grant only a request that has one."""
 
     def priority_field(self, priority: Priority, *, changed: bool = False) -> Priority | None:
-        """What a request at `priority` says about it: normal goes without saying."""
+        """What a request at `priority` says about it: normal mostly goes without saying."""
         priority = min(priority, self.max_priority)
+        if self.states_priority:
+            return priority
         return priority if self.queuing and (changed or priority > Priority.NORMAL) else None
 
 

@@ -40,10 +40,12 @@ class NegotiatedLink:
         """Open ports on `host`. Behind a NAT that forwards them, SDP names `public_host`."""
         formats = codecs.offer_formats(codec)
         host = (await addresses.resolve(host))[0]
-        if ipaddress.ip_address(host).is_unspecified:
-            raise InvalidArgument(f"A peer cannot send to {host}. Give one of our own addresses.")
         advertised = await _public_address(public_host, host) if public_host else host
-        media, control = await UdpSocket.bind_pair(host)
+        if ipaddress.ip_address(advertised).is_unspecified:
+            raise InvalidArgument(
+                f"A peer cannot send to {advertised}. Give one of our own addresses."
+            )
+        media, control = await UdpSocket.bind_pair(host, media_ports)
         negotiator = Negotiator(
             host=advertised,
             media_port=media.address[1],

@@ -42,4 +42,5 @@ def common_terms(ours: FloorTerms, section: Section) -> FloorTerms:
         queuing=ours.queuing and theirs.get("queuing") == "1",
         max_priority=min(ours.max_priority, ceiling),
         timestamps=ours.timestamps and theirs.get("timestamp") == "1",
+        states_priority="tb_priority" in theirs,
     )

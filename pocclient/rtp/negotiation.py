@@ -70,23 +70,16 @@ class Negotiator:
         self.host, self.media_port, self.control_port = host, media_port, control_port
 
     def offer(self) -> str:
-        """Our offer; once a session stands, what was last said, but neither held nor granted."""
+        """Our offer; once a session stands, what was last said, with our present terms."""
         if self._described:
-            # It is for the other end to say again that it holds the call (RFC 6337, 5.3).
-            resumed = map(_resumed, self._described)
-            return self._write(
-                [floor_section.granting(section, self.asks_for_floor) for section in resumed]
-            )
+            return self._write([self._renewed(section) for section in self._described])
         protocol = "RTP/SAVP" if self.require_srtp else "RTP/AVP"
         key = Key() if self.require_srtp else None
         formats = [*self.formats, *companions.retransmission_formats(self.formats, self.rtx_types)]
         formats += () if self.require_floor else companions.OFFERED_KEYS
         audio = self._audio(protocol, formats, "sendrecv", self.ptime, key)
         audio.attributes += [("rtcp-mux", ""), ("rtcp-xr", "rcvr-rtt=all")]
-        floor = floor_section.granting(
-            floor_section.describe(self.media_port, self.terms), self.asks_for_floor
-        )
-        return self._write([audio, floor])
+        return self._write([audio, self._offer_floor(self.media_port)])
 
     def accept(self, answer: str) -> Outcome:
         if not self._described:
@@ -112,6 +105,16 @@ class Negotiator:
     def grant(self) -> str:
         """The answer just made, but giving the other end the floor."""
         return self._write([floor_section.granting(section, True) for section in self._described])
+
+    def _renewed(self, section: Section) -> Section:
+        if section.is_floor and section.port:
+            return self._offer_floor(section.port)
+        # It is for the other end to say again that it holds the call (RFC 6337, 5.3).
+        lines = [("sendrecv" if n in sdp.DIRECTIONS else n, v) for n, v in section.attributes]
+        return replace(section, attributes=lines)
+
+    def _offer_floor(self, port: int) -> Section:
+        return floor_section.granting(floor_section.describe(port, self.terms), self.asks_for_floor)
 
     def _answer_with(self, audio: Section, theirs: list[Section]) -> tuple[str, Outcome]:
         floor = floor_section.find(theirs)
@@ -253,11 +256,6 @@ def _audio_sections(sections: list[Section]) -> list[Section]:
     if found := [section for section in sections if section.is_audio and section.port]:
         return found
     raise NegotiationError("The other end takes no RTP audio from us. Try another codec.")
-
-
-def _resumed(section: Section) -> Section:
-    lines = [("sendrecv" if n in sdp.DIRECTIONS else n, value) for n, value in section.attributes]
-    return replace(section, attributes=lines)
 
 
 def _names(formats: Sequence[PayloadFormat]) -> str:

@@ -14,7 +14,6 @@ from .group import Group
 from .member import Member
 from .phone import Phone
 from .policy import Rights
-from .renumber import Renumberer
 
 
 class Leg(Protocol):
@@ -35,16 +34,17 @@ class MemberLeg(Leg):
         self.group = group
         self.member = Member(who.uri or "", who.name, rights, Agreement((), {}), self._send)
         self.member.private |= who.anonymous
+        self.member.signalled = True
         self.link = media.link
         self.implicit_request = False
         """Whether the next offer counts as a request for the floor, if it has `tb_granted=1`."""
         self._media = media
         self._closed = False
-        self._renumberer = Renumberer()
         self._loop = asyncio.get_running_loop()
         self._phone: Phone | None = None
         self._alarm = Alarm(self._on_alarm)
         media.link.on_datagram = self._on_datagram
+        media.link.on_moved = self._on_moved
 
     @classmethod
     async def open(
@@ -59,12 +59,11 @@ class MemberLeg(Leg):
         public_host: str | None = None,
         media_ports: tuple[int, int] | None = None,
     ) -> Self:
-        terms = FloorTerms(group.core.policy.queuing, rights.max_priority)
         media = await NegotiatedLink.open(
             host,
             codec=None,
             ptime=20,
-            terms=terms,
+            terms=_terms(group, rights),
             require_srtp=srtp,
             as_server=True,
             repair=True,
@@ -86,6 +85,12 @@ class MemberLeg(Leg):
         self._agree(agreement)
         asks, self.implicit_request = self.implicit_request and agreement.wants_floor, False
         return self._media.negotiator.grant() if asks and self._request_floor() else text
+
+    def renew_terms(self, rights: Rights) -> bool:
+        """Take up new rights and policy. Return whether it takes a new offer to tell the member."""
+        negotiator = self._media.negotiator
+        before, negotiator.terms = negotiator.terms, _terms(self.group, rights)
+        return negotiator.terms != before and self._phone is None
 
     def take_info(self, body: bytes) -> None:
         """Take the body of a SIP INFO that reports a key press. Only a plain phone's counts."""
@@ -119,6 +124,8 @@ class MemberLeg(Leg):
             self.member.ssrc = self._phone.ssrc if self._phone else None
         if self._phone:
             self._phone.agree(agreement)
+        # A phone's numbering is its adapter's business.
+        self.member.encrypted = self.link.encrypted and not self._phone
         self.member.agree(self._phone.agreement if self._phone else agreement)
         self.move(self.group)
 
@@ -157,14 +164,21 @@ class MemberLeg(Leg):
             self._phone.from_group(channel, data, self._loop.time())
             self._alarm.set(self._phone.deadline)
             return
-        if channel is Channel.RTP and self.link.encrypted:
-            if len(self._renumberer) >= MAX_SOURCES:
-                # Keys cannot forget a source, so end the leg; a new one has new keys.
-                asyncio.get_running_loop().call_soon(self.member.on_gone)
-                asyncio.get_running_loop().call_soon(self.close)
-                return
-            data = self._renumberer.apply(data, asyncio.get_running_loop().time())
         self.link.send(channel, data)
+        if channel is not Channel.RTP and self.link.sources_sent >= MAX_SOURCES:
+            self._loop.call_soon(self._retire)
+
+    def _retire(self) -> None:
+        """Keys cannot forget a source, so end the leg; a new one has new keys."""
+        if not self._closed:
+            self.member.on_gone()
+            self.close()
+
+    def _on_moved(self) -> None:
+        self.member.address = self.link.remote or self.member.address
+        if self.link.remote and self.member in self.group.core.members:
+            with self.group.acting() as now:
+                self.group.core.moved(self.member, now)
 
     def _leave(self) -> None:
         if self._phone:
@@ -183,3 +197,7 @@ class MemberLeg(Leg):
         if self.member in self.group.core.members:
             with self.group.acting() as now:
                 self.group.core.receive(self.member, datagram, now)
+
+
+def _terms(group: Group, rights: Rights) -> FloorTerms:
+    return FloorTerms(group.core.policy.queuing, rights.max_priority)

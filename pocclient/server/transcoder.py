@@ -97,9 +97,7 @@ def _milliseconds(layout: tuple[str, bool], payload: bytes) -> int:
 class Transcoder:
     """Adds no buffer: a missing packet is concealed at once, and one that comes late is dropped."""
 
-    def __init__(self, ssrc: int, target: Target | PayloadFormat, random: Random) -> None:
-        if isinstance(target, PayloadFormat):
-            target = Target(*target.layout, target.parameters.get("mode-set"), 20)
+    def __init__(self, ssrc: int, target: Target, random: Random) -> None:
         self._ssrc, self._target, self._format = ssrc, target, target.format
         # Low enough that SRTP receivers cannot miss a wrap among the very first packets.
         self._sequence = random.getrandbits(15)

@@ -60,6 +60,13 @@ async def test_without_tbcp_parameters_a_request_is_bare():
         assert (await outcome).reason == pocclient.DenyReason.FLOOR_TAKEN
 
 
+async def test_a_priority_that_sdp_names_is_always_sent():
+    async with endpoint() as us, ScriptedPeer(port=4002) as floor:
+        us.answer(HEAD + PCMU + FLOOR + "a=fmtp:TBCP tb_priority=1\r\n")
+        us.session.press()
+        assert (await floor.expect(tbcp.Request)).priority is tbcp.Priority.NORMAL
+
+
 @pytest.mark.parametrize(
     "limit", [PCMU + FLOOR + "a=fmtp:TBCP tb_priority=0\r\n", PCMU + "a=sendonly\r\n" + FLOOR]
 )

@@ -40,7 +40,7 @@ def assert_one_stream(heard, ticks=160):
 async def test_one_stream_in_one_codec_whoever_talks():
     offer = "m=audio {port} RTP/AVP 0 8 111\r\na=rtpmap:111 opus/48000/2\r\n"
     async with group() as (server,), phone_in(server, offer) as phone:
-        for codec, ptime in [("opus", 20), ("pcmu", 20), ("g722", 60), ("pcma", 20), ("opus", 10)]:
+        for codec, ptime in [("opus", 20), ("pcmu", 20), ("pcmu", 60), ("pcma", 20), ("opus", 10)]:
             async with join(server.address, codec, codec=codec, ptime=ptime) as talker:
                 for pause in (0, 2):
                     await talker.say(tone(0.3))

@@ -46,6 +46,10 @@ class Decoder(ABC):
         """`payload` less the frames that it repeats from the `seconds` last heard; maybe empty."""
         return payload
 
+    def can_recover(self, following: bytes) -> bool:
+        """Whether `recover` would give anything. It decodes nothing."""
+        return False
+
     def recover(self, following: bytes) -> Samples | None:
         """Rebuild the lost frame before `following` from its redundancy, if it has any."""
         return None

@@ -17,7 +17,7 @@ from .framing import OpusFraming
 
 RATE = 48000
 BITRATE = 24000
-LOSSY_BITRATE = 30000
+LOSSY_BITRATE = 32000
 """Leaves the speech its share once the redundancy has taken its own."""
 COMPLEXITY = 3
 LOSSY = 0.01
@@ -142,18 +142,18 @@ class OpusDecoder(Decoder):
         return np.concatenate([self._run(None, size) for size in sizes])[:count]
 
     def recover(self, following: bytes) -> Samples | None:
-        if not self._has_redundancy(following):
+        if not self.can_recover(following):
             return None
         count = self._opus.opus_packet_get_samples_per_frame(following, RATE)
         return self._run(following, count, fec=True)
 
-    def _has_redundancy(self, payload: bytes) -> bool:
+    def can_recover(self, following: bytes) -> bool:
         # RFC 6716: only SILK and hybrid frames (4.2.3) have the LBRR flag, which follows one
         # voice activity flag for each 20 ms. Packets of several frames are not looked into.
-        if len(payload) < 2 or payload[0] & 0x83:
+        if len(following) < 2 or following[0] & 0x83:
             return False
-        frames = max(1, self._opus.opus_packet_get_samples_per_frame(payload, RATE) // 960)
-        return bool(payload[1] >> (7 - frames) & 1)
+        frames = max(1, self._opus.opus_packet_get_samples_per_frame(following, RATE) // 960)
+        return bool(following[1] >> (7 - frames) & 1)
 
     def _run(self, payload: bytes | None, room: int, *, fec: bool = False) -> Samples:
         size = len(payload) if payload else 0
