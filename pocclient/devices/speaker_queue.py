@@ -16,6 +16,8 @@ _WARY_SECONDS = 20
 _SPARE_SECONDS = 0.5
 """What the card never needed in this long is needless delay."""
 _MIN_SPARE = 0.004
+_BACKLOG = 0.25
+"""What waits beyond this is needless at once: frames came in a heap, as after a suspend."""
 _END_GAP = 0.1
 """A gap this long is the end of a stream."""
 
@@ -110,6 +112,7 @@ class SpeakerQueue:
         if now > self._measured_at + _SPARE_SECONDS:
             self._spare = self._least_lead - self._wanted_lead(now)
             self._least_lead, self._measured_at = lead, now
+        self._spare = max(self._spare, lead - _BACKLOG)
         if self._spare < _MIN_SPARE:
             self._pauses.skip()
             return samples
