@@ -10,7 +10,7 @@ from collections.abc import AsyncIterator
 from typing import Unpack
 
 import pocclient
-from pocclient.connecting import ConnectOptions
+from pocclient import ConnectOptions
 
 from .config import textfile
 from .config.settings import Settings
@@ -48,6 +48,7 @@ def connect_options(settings: Settings) -> ConnectOptions:
         codec=settings.codec,
         ptime=settings.ptime,
         priority=settings.priority,
+        wait=settings.wait,
         repair=settings.repair,
         control_port=settings.control_port,
         standby=settings.standby,
@@ -56,11 +57,14 @@ def connect_options(settings: Settings) -> ConnectOptions:
         pcap=settings.pcap,
         tail=settings.tail,
     )
-    if settings.wait:
-        options["wait"] = True
     if settings.target.lower().startswith(("sip:", "sips:")):
-        options |= {"proxy": settings.proxy, "ca": settings.ca, "password": _password(settings)}
-    elif unused := settings.given & {"proxy", "ca", "password_file"}:
+        options |= {"proxy": settings.proxy, "password": _password(settings)}
+        # A channel's fingerprint beats the file's general CA, and --ca beats both.
+        if settings.fingerprint and ("fingerprint" in settings.given or "ca" not in settings.given):
+            options["fingerprint"] = settings.fingerprint
+        else:
+            options["ca"] = settings.ca
+    elif unused := settings.given & {"proxy", "ca", "fingerprint", "password_file"}:
         # Somebody who gives these expects protection that direct mode does not have.
         note(f"--{min(unused).replace('_', '-')} is for SIP. Direct mode is open and unencrypted.")
     if settings.invite:

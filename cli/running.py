@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import os
+import re
 import signal
 import socket
 import sys
@@ -104,16 +105,16 @@ def handling(signals: list[signal.Signals], handler: Callable[[], object]) -> It
         yield
 
 
-def notify_ready() -> None:
-    """Tell systemd, if it started us with Type=notify, that we are up."""
+def notify_ready(state: str = "READY=1") -> None:
+    """Tell systemd, if it started us with Type=notify, that we are up, or another `state`."""
     address = os.environ.get("NOTIFY_SOCKET")
     if sys.platform == "linux" and address:
         try:
             with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
                 manager.settimeout(1)
-                manager.sendto(b"READY=1", "\0" + address[1:] if address[0] == "@" else address)
+                manager.sendto(state.encode(), re.sub("^@", "\0", address))
         except OSError as error:
-            note(f"Cannot tell the service manager that we are ready: {error.strerror or error}.")
+            note(f"Cannot tell the service manager how we are: {error.strerror or error}.")
 
 
 def note(text: str) -> None:

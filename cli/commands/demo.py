@@ -63,8 +63,9 @@ async def _with_parrot(values: settings.Values) -> None:
     async with serve(port=0) as server, pocclient.connect(server.address, name="Parrot") as parrot:
         repeating = asyncio.create_task(_repeat(parrot))
         # The user's own settings for a session are meant for other servers.
-        plain = {key: setting.default for key, setting in settings.SESSION.items()}
-        ours = dataclasses.replace(values, **plain | {"name": values.name}, target=server.address)
+        plain: dict[str, Any] = {key: setting.default for key, setting in settings.SESSION.items()}
+        del plain["name"]
+        ours = dataclasses.replace(values, **plain, target=server.address)
         try:
             await show_screen([ours], GREETING)
         finally:

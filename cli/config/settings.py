@@ -90,6 +90,9 @@ class SessionSettings:
     )
     proxy: str | None = _flag(TEXT, None, "SIP: the outbound proxy.", "URI")
     ca: Path | None = _flag(FILE, None, "SIP: the certificate authority to trust.", "FILE")
+    fingerprint: str | None = _flag(
+        TEXT, None, "SIP: trust the certificate with this SHA-256.", "HEX"
+    )
     password_file: Path | None = _flag(
         FILE, None, "SIP: a file with the password; or POC_PASSWORD.", "FILE"
     )
@@ -101,6 +104,21 @@ class RecordingSettings:
     record: Path | None = _flag(FILE, None, "Keep a WAV file of each burst here.", "DIR")
     keep: str | None = _flag(TEXT, None, "Delete recordings beyond 30d, 2GB, or both.", "AGE|SIZE")
     min_length: float = _flag(Number(0, 3600), 0.0, "Record no burst shorter than this.", "S")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SayingSettings:
+    text: str | None = _flag(
+        TEXT, None, "Say this in eSpeak NG's voice, instead of a file.", "TEXT"
+    )
+    whole: bool = _flag(FLAG, False, "Take as many turns as it needs.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RawSettings:
+    raw: str | None = _flag(
+        TEXT, None, "Samples without a header, such as s16:16000:1.", "FORMAT:RATE[:CHANNELS]"
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,7 +151,7 @@ class RadioSettings:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(SessionSettings, RecordingSettings, RadioSettings):
+class Settings(SessionSettings, RecordingSettings, SayingSettings, RawSettings, RadioSettings):
     """Everything that applies to one target."""
 
     target: str
@@ -154,7 +172,8 @@ def _table(group: type) -> dict[str, Setting]:
 
 
 SESSION, RECORDING, RADIO = map(_table, (SessionSettings, RecordingSettings, RadioSettings))
-ALL = SESSION | RECORDING | RADIO
+SAYING, RAW = _table(SayingSettings), _table(RawSettings)
+ALL = SESSION | RECORDING | SAYING | RAW | RADIO
 
 
 def options(*groups: dict[str, Setting]) -> Callable[[F], F]:
@@ -189,7 +208,10 @@ class Config:
     def __init__(self) -> None:
         path = config_path()
         wanted = os.environ.get("POC_CONFIG") or path.exists()
-        top = (Table.load(path) if wanted else Table(path, "", {})).allow([*ALL, "channels"])
+        top = Table.load(path) if wanted else Table(path, "", {})
+        top = top.allow([*ALL, "channels", "web"])
+        self.web = top.table("web")
+        """Left for `poc web` to check."""
         self._defaults = Settings(target="", label="", **_checked(top))
         self.channels: dict[str, Settings] = {}
         for name, table in top.tables("channels").items():

@@ -81,7 +81,8 @@ class SoundSettings:
         if self.mode not in ("hold", "toggle", "vox"):
             raise InvalidArgument(f"There is no mode {self.mode!r}. Choose hold, toggle or vox.")
         for name in ("mic", "speaker", "talker_volumes", "button", "busy"):
-            if not isinstance(value := getattr(self, name), str | os.PathLike | None):
+            kind = str | os.PathLike if name in ("mic", "talker_volumes") else str
+            if not isinstance(value := getattr(self, name), kind | None):
                 raise InvalidArgument(f"{name} must be text, not {value!r}.")
         check_volume(self.volume)
         _check_range("vox_hang", self.vox_hang, 0.05, 10)
@@ -89,9 +90,9 @@ class SoundSettings:
             _check_range("vox_threshold", self.vox_threshold, -90, 0)
 
 
-def check_volume(percent: int) -> int:
+def check_volume(percent: float) -> int:
     _check_range("The volume", percent, 0, MAX_VOLUME)
-    return round(percent)
+    return int(percent)
 
 
 def check_names(options: Mapping[str, object], kind: type) -> None:

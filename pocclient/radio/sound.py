@@ -40,7 +40,7 @@ class Sound:
         self.microphone: Microphone | None = None
         self.speaker: Speaker | None = None
         self.volume, self.tones, self.muted = settings.volume, settings.tones, False
-        self._mic = mic = settings.mic and os.fspath(settings.mic)
+        self._mic = mic = os.fspath(settings.mic) if settings.mic else None
         self._speaker_name = settings.speaker
         self._is_file = bool(mic and (os.path.isfile(mic) or mic.lower().endswith(AUDIO_SUFFIXES)))
         self.wants_microphone = not self._is_file and (mic or "").lower() != "none"
@@ -64,8 +64,8 @@ class Sound:
 
     @property
     def underruns(self) -> int:
-        devices = filter(None, (self.microphone, self.speaker))
-        return self._past_glitches + sum(device.glitches for device in devices)
+        devices = self.microphone, self.speaker
+        return self._past_glitches + sum(device.glitches for device in devices if device)
 
     @property
     def microphone_level(self) -> float:
