@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from ..net import environment
 from ..net.alarm import Alarm
 from .core import GroupCore
+from .journal import place_of
 from .line import Line
 from .member import Member
 from .policy import Policy, Rights
@@ -19,7 +20,8 @@ class Group:
     def __init__(self, policy: Policy, ssrc: int | None = None, name: str = "direct") -> None:
         world = environment.current.get()
         self.name = name
-        self.core = GroupCore(ssrc or world.new_ssrc(), policy, world.ntp_clock(), world.random)
+        ssrc = ssrc or world.new_ssrc()
+        self.core = GroupCore(ssrc, policy, world.ntp_clock(), world.random, name)
         self._now = asyncio.get_running_loop().time
         self._alarm = Alarm(self._on_alarm)
         self._kicked_until: dict[str, float] = {}
@@ -43,11 +45,13 @@ class Group:
         return GroupStatus(self.name, tuple(members.values()), talker, queue, self.core.dropped)
 
     def set_rights(self, member: Member, rights: Rights) -> None:
-        member.rights = rights
+        with self.acting() as now:
+            self.core.set_rights(member, rights, now)
 
     def set_policy(self, policy: Policy) -> None:
         """The turn in progress keeps the limit that it was granted with."""
-        self.core.policy = self.core.arbiter.policy = policy
+        with self.acting():
+            self.core.set_policy(policy)
 
     def keep_out(self, uri: str) -> None:
         """For direct mode, where a member that is removed would join again with its next report."""
@@ -68,4 +72,12 @@ class Group:
 
 
 def status_of(member: Member) -> MemberStatus:
-    return MemberStatus(member.uri, member.name, standby=not member.in_call)
+    return MemberStatus(
+        member.uri,
+        member.name,
+        place_of(member),
+        standby=not member.in_call,
+        loss_up=member.quality.up.fraction,
+        loss_down=member.quality.down.fraction,
+        round_trip=member.quality.round_trip,
+    )

@@ -4,7 +4,7 @@ import logging
 from dataclasses import dataclass
 from typing import Literal
 
-from ..model import Address, printable
+from ..model import printable
 from ..net.addresses import format_address
 from .member import Member
 
@@ -52,8 +52,7 @@ def about(member: Member, event: Event, group: str) -> JournalEntry:
 
 
 def place_of(member: Member) -> str | None:
-    address: Address | None = getattr(member, "address", None)
-    return format_address(address) if address else None
+    return format_address(member.address) if member.address else None
 
 
 def write(entry: JournalEntry) -> None:

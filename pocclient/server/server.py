@@ -8,11 +8,13 @@ from ..model import Call, Talker
 from ..net import addresses
 from ..net.udp import UdpSocket
 from ..tbcp import RevokeReason
+from . import journal
 from .direct import DirectPorts
 from .group import Group
 from .leg import Leg, MemberLeg
 from .member import Member
 from .policy import Policy
+from .status import Status
 
 
 class Server:
@@ -54,6 +56,25 @@ class Server:
         """Datagrams that were malformed, over the rate limit, or from a stranger."""
         return self._core.dropped
 
+    def status(self) -> Status:
+        """Who is here, who talks and waits, and how good each link is."""
+        return Status((self._group.status(),))
+
+    def kick(self, user: str) -> None:
+        """Remove the members with this URI, or user part of it, or name; and bar them for 60 s."""
+        found = self._called(user)
+        for member in found:
+            self._group.keep_out(member.uri)
+            journal.write(journal.about(member, "kick", self._group.name))
+            with self._group.acting() as now:
+                self._core.expel(member, now)
+
+    def reload(self, policy: Policy) -> None:
+        """Run by `policy` from now on. Rights change at once, even for whoever is talking."""
+        self._group.set_policy(policy)
+        for member in list(self._core.members):
+            self._group.set_rights(member, policy.rights_of(member.uri))
+
     def revoke(self, reason: RevokeReason = RevokeReason.OTHER) -> None:
         """Take the floor from whoever has it."""
         with self._group.acting() as now:
@@ -80,15 +101,38 @@ class Server:
         host: str = "127.0.0.1",
         srtp: bool = False,
         standby: bool = False,
+        public_host: str | None = None,
+        media_ports: tuple[int, int] | None = None,
     ) -> AsyncIterator[Leg]:
         """Open ports on `host` for a member that your own signalling has identified."""
         rights = self._core.policy.rights_of(user)
         leg = await MemberLeg.open(
-            self._group, Talker(user, name), rights, host, srtp=srtp, standby=standby
+            self._group,
+            Talker(user, name),
+            rights,
+            host,
+            srtp=srtp,
+            standby=standby,
+            public_host=public_host,
+            media_ports=media_ports,
         )
         with contextlib.closing(leg):
             yield leg
         await leg.link.wait_closed()
+
+    def _called(self, user: str) -> list[Member]:
+        members = self._core.members
+        found = [member for member in members if member.uri == user] or [
+            member
+            for member in members
+            if user in (member.name, member.uri.partition(":")[2].partition("@")[0])
+        ]
+        uris = sorted({member.uri for member in found})
+        if not uris:
+            raise InvalidArgument(f"{user!r} is not online.")
+        if len(uris) > 1:
+            raise InvalidArgument(f"{user!r} could be {uris[0]!r} or {uris[1]!r}. Give the URI.")
+        return found
 
     def _on_standby(self, user: str) -> list[Member]:
         found = [member for member in self._core.members if member.uri == user and member.line]

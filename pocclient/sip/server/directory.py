@@ -9,7 +9,7 @@ from typing import Self
 
 from ...errors import InvalidArgument
 from ...server import Rights
-from ..stack.syntax import FACTORY
+from ..poc.names import FACTORY
 
 _HASHES = {"MD5": hashlib.md5, "SHA-256": hashlib.sha256}
 
@@ -51,8 +51,9 @@ class Directory:
     realm: str = "pocclient"
     """The digest realm, and the domain of the addresses that talkers are announced under."""
     proxies: Collection[str] = ()
-    """The IP addresses or networks of your own proxies. They are believed about where a request
-    came from, and are asked to find users who are not registered here."""
+    """The IP addresses or networks of your own proxies. They are asked to find users who are not
+    registered here, and are believed about where a request came from and who sent it. So each
+    must remove P-Asserted-Identity from what it has not authenticated."""
 
     def __post_init__(self) -> None:
         taken = [name for name in self.groups if name in self.users]
