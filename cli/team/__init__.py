@@ -1,0 +1,1 @@
+"""What `poc team` and `poc join` do."""
