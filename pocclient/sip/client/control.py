@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -28,6 +29,8 @@ from .incoming import MAX_ALERT
 from .participants import Participants
 from .publishing import Publisher
 from .uplink import Uplink
+
+logger = logging.getLogger(__name__)
 
 MAX_STREAMED_MESSAGE = 1 << 18
 """Enough for the list of a large group."""
@@ -80,6 +83,8 @@ class ControlPlane:
             dialog = await self._uplink.invite(target, endpoint, headers, recipients, on_progress)
         finally:
             negotiator.asks_for_floor = False
+        if dialog.answer and answering.is_unconfirmed(dialog.answer):
+            self._agent.spawn(_tell_if_unanswered(dialog))
         focus = syntax.contact_of(dialog.answer) if dialog.answer else None
         if focus and "isfocus" in focus.parameters and not self._is_pre_established:
             self._agent.spawn(first_of(self._follow(focus.uri), dialog.ended.wait()))
@@ -114,8 +119,12 @@ class ControlPlane:
         return dialog
 
     def receive(self, transaction: ServerTransaction) -> bool:
-        """Take a request outside any dialog, if it is an alert."""
+        """Take a request outside any dialog, if it is an alert or about our registration."""
         request = transaction.request
+        if request.method == "NOTIFY" and syntax.word_of(request, "Event")[0] == "reg":
+            transaction.respond(200)
+            self._uplink.doubt_registration()
+            return True
         if request.method != "MESSAGE":
             return False
         text = incoming.alert_text(request)
@@ -184,3 +193,11 @@ class ControlPlane:
                 focus = syntax.parse_uri((call and call.session_uri) or "")
                 await first_of(self._follow(focus), until(is_over))
             await until(is_over)
+
+
+async def _tell_if_unanswered(dialog: Dialog) -> None:
+    """The server let us talk before the callee was there (RFC 4964)."""
+    await dialog.ended.wait()
+    if dialog.cause in (480, 486, 603):
+        why = dialog.reason or syntax.PHRASES[dialog.cause]
+        logger.warning("Nobody took the call, so what was said was not heard: %s", why)

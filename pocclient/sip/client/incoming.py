@@ -1,16 +1,12 @@
 """What a request to a client, or the answer to its call, says about the other party."""
 
 from ...model import ANONYMOUS_URI, Call, Talker
-from ...sdp import Endpoint
-from ...tbcp import AckReason, SessionType
+from ...tbcp import SessionType
 from ..poc import answering, identity, names
 from ..stack import syntax
-from ..stack.agent import Agent
-from ..stack.dialog import Dialog, negotiate
 from ..stack.fields import Address
 from ..stack.message import Message, Request
 from ..stack.syntax import Refusal
-from ..stack.transactions import ServerTransaction
 
 MAX_ALERT = 500
 """In characters."""
@@ -67,14 +63,3 @@ def alert_text(request: Request) -> str:
 def _focus_of(message: Message) -> str | None:
     contact = syntax.contact_of(message)
     return str(contact.uri) if contact else None
-
-
-async def take_call(
-    transaction: ServerTransaction, endpoint: Endpoint, agent: Agent, contact: str
-) -> Dialog:
-    answer = negotiate(endpoint, transaction.request)
-    transaction.respond(180, [("Contact", contact)])
-    reason = await endpoint.ring(describe_invite(transaction.request, trusted=True))
-    if reason != AckReason.ACCEPTED:
-        raise Refusal(486 if reason == AckReason.BUSY else 603)
-    return agent.accept(transaction, endpoint, answer, contact)

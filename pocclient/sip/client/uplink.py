@@ -54,6 +54,7 @@ class Uplink:
         self._sighting: Sighting | None = None
         self._registered: Sighting | None = None
         """Kept apart, since a proxy may send REGISTER and OPTIONS to different servers."""
+        self._is_dropped = False
         self._ping_seconds = PING_SECONDS
         self._ping_at = math.inf
         self._wake = asyncio.Event()
@@ -158,6 +159,12 @@ class Uplink:
         self._ping_at = 0.0
         self._wake.set()
 
+    def doubt_registration(self) -> None:
+        """The registrar says that it has dropped us: ask again now, and believe a refusal."""
+        if self._registers:
+            self._is_dropped, self.registration.refresh_at = True, 0.0
+            self._wake.set()
+
     async def maintain(self) -> None:
         """Keep the way open and the registration fresh, and mend what can be mended unnoticed.
 
@@ -181,7 +188,9 @@ class Uplink:
     def _is_the_end(self, error: PocError, failures: int) -> bool:
         """One refusal never is, and a call that still works is worth more than a registration."""
         calls = self.agent.dialogs.values()
-        if isinstance(error, UntrustedServer):
+        if isinstance(error, UntrustedServer) or (
+            self._is_dropped and not isinstance(error, NetworkError)
+        ):
             return True
         if not self.flow.is_open:
             # Behind a proxy, that says nothing of the server or the media.
@@ -250,6 +259,7 @@ class Uplink:
         contact = self.contact if self.waits else f"{self.contact};q=0"
         seen = Sighting.of(await self.registration.refresh(self.flow, contact), self.flow)
         self._sighting, self._registered = self._sighting or seen, seen
+        self._is_dropped = False
         return seen
 
     async def _promptly(self, work: Awaitable[T]) -> T:

@@ -1,11 +1,10 @@
 """What SIP messages carry: SDP, and the lists of people to call (RFC 5366)."""
 
 import email
-import re
 from collections.abc import Sequence
 from xml.etree import ElementTree
 
-from . import syntax
+from . import documents, syntax
 from .fields import URI
 from .message import Message
 from .syntax import Refusal
@@ -50,12 +49,9 @@ def recipients_of(message: Message) -> list[URI]:
     if content is None:
         return []
     try:
-        text = content.decode("utf-8-sig")
-        if re.search("<!(DOCTYPE|ENTITY)", text):
-            raise ValueError("entities could expand without end")
-        entries = ElementTree.fromstring(text).iterfind(".//{*}entry")
+        entries = documents.read(content, "resource-lists").iter("entry")
         uris = [syntax.parse_uri(entry.get("uri", "")) for entry in entries]
-    except (ValueError, ElementTree.ParseError):
+    except ValueError:
         raise Refusal(400, "The recipient list cannot be read") from None
     if not 0 < len(uris) <= MAX_RECIPIENTS:
         raise Refusal(403, f"A call takes 1 to {MAX_RECIPIENTS} recipients")

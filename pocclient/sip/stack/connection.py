@@ -1,28 +1,31 @@
 """SIP over TCP and TLS."""
 
 import asyncio
-import contextlib
-import ssl
-from collections import Counter
 from collections.abc import Callable
-from typing import cast
+from typing import Protocol, cast
 
-from ...errors import NetworkError
-from ...model import Address
-from ...net import addresses
-from . import syntax, tls
+from . import syntax
 from .flow import PING, Flow, OnMessage
 from .locating import Hop
-from .tasks import Tasks
 
-MAX_CONNECTIONS = 1000
-MAX_CONNECTIONS_PER_USER = 20
-MAX_UNPROVEN = 100
-"""Connections on which nobody has called or registered, pending TLS handshakes among them."""
 UNPROVEN_SECONDS = 32
+"""How long a connection may stay without making a call or registering."""
 IDLE_SECONDS = 3700
-CONNECT_SECONDS = 10
 MAX_UNSENT = 1 << 18
+
+
+class Owner(Protocol):
+    """What a connection needs of the pool that it is in."""
+
+    on_message: OnMessage
+    public_host: str | None
+    max_message: int
+    closed: bool
+
+    def accept(self, connection: "Connection", transport: asyncio.Transport) -> None: ...
+    def reopen(self, old: "Connection") -> "Connection": ...
+    def limit(self, user: str) -> None: ...
+    def forget(self, connection: "Connection") -> None: ...
 
 
 class Connection(Flow, asyncio.Protocol):
@@ -31,7 +34,7 @@ class Connection(Flow, asyncio.Protocol):
     Nothing is sent or delivered before `begin`, when TLS has shown who is there.
     """
 
-    def __init__(self, pool: "Pool", protocol: str) -> None:
+    def __init__(self, pool: Owner, protocol: str) -> None:
         self.protocol = protocol
         self.public_host = pool.public_host
         self.user: str | None = None
@@ -79,9 +82,7 @@ class Connection(Flow, asyncio.Protocol):
         if self.user is None:
             self.user = user
             self._expire_in(IDLE_SECONDS)
-            own = [each for each in self._pool.connected() if each.user == user]
-            if user and len(own) > MAX_CONNECTIONS_PER_USER:
-                own[0].close()
+            self._pool.limit(user)
 
     def watch(self, on_lost: Callable[[], None]) -> Callable[[], None]:
         self._watchers[on_lost] = None
@@ -116,7 +117,7 @@ class Connection(Flow, asyncio.Protocol):
         self._closing = True
         if self._timer:
             self._timer.cancel()
-        self._pool.connections.pop(self, None)
+        self._pool.forget(self)
         self.closed.set()
         watchers, self._watchers = self._watchers, {}
         for on_lost in watchers:
@@ -150,135 +151,3 @@ class Connection(Flow, asyncio.Protocol):
             self._timer.cancel()
         if self.is_connected:
             self._timer = asyncio.get_running_loop().call_later(seconds, self.close)
-
-
-class Pool:
-    """The connections of one client or server: it opens them, and keeps their number down."""
-
-    def __init__(self, on_message: OnMessage) -> None:
-        self.on_message = on_message
-        self.connections: dict[Connection, None] = {}
-        self.public_host: str | None = None
-        """What Contact and Via name in place of our own address, behind a NAT."""
-        self.trust: tls.Trust | None = None
-        """For the connections that we open; the system's authorities if None."""
-        self.max_message = syntax.MAX_MESSAGE
-        self.closed = False
-        self._certificate: ssl.SSLContext | None = None
-        self._handshakes = Tasks()
-
-    def renew(self, certificate: ssl.SSLContext) -> None:
-        """Show this certificate from now on. Connections that stand are left alone."""
-        self._certificate = certificate
-
-    def connected(self) -> list[Connection]:
-        return [each for each in self.connections if each.is_connected]
-
-    def accept(self, connection: Connection, transport: asyncio.Transport) -> None:
-        self._admit(connection)
-        if connection.secure:
-            self._handshakes.spawn(self._shake_hands(connection, transport))
-        else:
-            connection.begin(transport)
-
-    async def connect(self, hop: Hop, source: str | None = None) -> Connection:
-        """A new connection, from our address `source` if that matters."""
-        connection = self._new_connection(hop)
-        connection.local = (await self._dial(connection, hop, source))[:2]
-        return connection
-
-    def connection_to(self, hop: Hop) -> Connection | None:
-        """Only one that we opened: anybody may claim to be the one who listens there."""
-        return next((each for each in self.connected() if each.dialled == hop), None)
-
-    def reopen(self, old: Connection) -> Connection:
-        """What takes the place of a closed connection. It keeps what is sent until it is up."""
-        hop = old.reopens_at
-        assert hop is not None
-
-        async def dial() -> None:
-            with contextlib.suppress(NetworkError):
-                await self._dial(new, hop, old.local[0])
-
-        if existing := self.connection_to(hop):
-            return existing
-        new = self._new_connection(hop)
-        # The peer knows us by the address that it called, not by this connection's.
-        new.local, new.reopens_at, new.via_proxy = old.local, hop, old.via_proxy
-        self._handshakes.spawn(dial())
-        return new
-
-    async def close(self) -> None:
-        self.closed = True
-        connections = list(self.connections)
-        for connection in connections:
-            connection.close()
-        await self._handshakes.cancel()
-        for connection in connections:
-            await connection.closed.wait()
-
-    def _new_connection(self, hop: Hop) -> Connection:
-        connection = Connection(self, hop.protocol)
-        connection.dialled, connection.remote = hop, hop.address
-        self._admit(connection)
-        return connection
-
-    def _admit(self, connection: Connection) -> None:
-        self.connections[connection] = None
-        unproven = [each for each in self.connected() if each.user is None]
-        if self.closed:
-            connection.close()
-        elif len(unproven) > MAX_UNPROVEN or len(self.connections) > MAX_CONNECTIONS:
-            # The host that has the most gives way, so a flood pushes out only itself.
-            ((busiest, _),) = Counter(each.remote[0] for each in unproven).most_common(1) or [
-                ("", 0)
-            ]
-            next((each for each in unproven if each.remote[0] == busiest), connection).close()
-
-    async def _shake_hands(self, connection: Connection, plain: asyncio.Transport) -> None:
-        assert self._certificate is not None
-        secured = None
-        try:
-            if connection.is_connected:
-                secured = await asyncio.get_running_loop().start_tls(
-                    plain,
-                    connection,
-                    self._certificate,
-                    server_side=True,
-                    ssl_handshake_timeout=CONNECT_SECONDS,
-                )
-        except OSError:
-            pass
-        if secured and connection.is_connected:
-            connection.begin(secured)
-        else:
-            connection.close()
-
-    async def _dial(self, connection: Connection, hop: Hop, source: str | None) -> Address:
-        where = addresses.format_address((hop.name, hop.address[1]))
-        if connection.secure:
-            self.trust = self.trust or tls.Trust.of()
-        trust = self.trust if connection.secure else None
-        with contextlib.ExitStack() as on_failure:
-            on_failure.callback(connection.close)
-            try:
-                async with asyncio.timeout(CONNECT_SECONDS):
-                    transport, _ = await asyncio.get_running_loop().create_connection(
-                        lambda: connection,
-                        *hop.address,
-                        local_addr=(source, 0) if source else None,
-                        ssl=trust.context if trust else None,
-                        server_hostname=hop.name if trust else None,
-                    )
-            except ssl.SSLError as error:
-                raise tls.error_for(error, where) from None
-            except OSError as error:
-                raise addresses.unreachable((hop.name, hop.address[1]), error) from None
-            if not connection.is_connected:
-                raise addresses.unreachable((hop.name, hop.address[1]), OSError())
-            if trust:
-                trust.check(transport, where)
-            on_failure.pop_all()
-        connection.user = ""
-        connection.begin(transport)
-        return cast(Address, transport.get_extra_info("sockname"))

@@ -16,7 +16,6 @@ MAX_MESSAGE = 16384
 MAX_HEADERS = 100
 MAX_HEADER = 4096
 FACTORY = "poc"
-"""The user part that stands for the server itself, for ad hoc and pre-established sessions."""
 
 Headers = Iterable[tuple[str, str]]
 

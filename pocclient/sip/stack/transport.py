@@ -9,9 +9,10 @@ from ...model import Address
 from ...net import addresses
 from ...net.udp import UdpSocket
 from . import syntax
-from .connection import Connection, Pool
+from .connection import Connection
 from .flow import DatagramFlow, Flow, OnMessage
 from .locating import Hop
+from .pool import Pool
 
 DETOUR_SECONDS = 2.0
 NO_TCP_SECONDS = 300
@@ -22,7 +23,6 @@ class Transports(Pool):
     def __init__(self, on_message: OnMessage) -> None:
         super().__init__(on_message)
         self._sockets: list[UdpSocket] = []
-        self._listeners: dict[int, asyncio.Server] = {}
         self._no_tcp: dict[Address, float] = {}
 
     async def bind(self, host: str, port: int) -> UdpSocket:
@@ -99,9 +99,10 @@ class Transports(Pool):
         existing = self.connection_to(hop)
         if existing and existing.user is not None and existing.local[0] == flow.local[0]:
             return existing
+        source = flow.local if flow.via_proxy else (flow.local[0], 0)
         with contextlib.suppress(NetworkError, TimeoutError):
             async with asyncio.timeout(DETOUR_SECONDS):
-                connection = await self.connect(hop, flow.local[0])
+                connection = await self.connect(hop, source)
                 connection.local = flow.local  # That is where we listen.
                 return connection
         self.shun_tcp(flow.remote)

@@ -9,7 +9,7 @@ import pytest
 
 from pocclient import InvalidArgument
 from pocclient.errors import UntrustedServer
-from pocclient.sip.stack import agent, connection
+from pocclient.sip.stack import agent, connection, pool
 from pocclient.sip.stack.agent import Agent
 from pocclient.sip.stack.locating import Hop
 from pocclient.sip.stack.tls import Trust
@@ -66,7 +66,7 @@ def trusting(path):
 
 
 async def test_connections_are_bounded_and_expire(monkeypatch):
-    monkeypatch.setattr(connection, "MAX_UNPROVEN", 2)
+    monkeypatch.setattr(pool, "MAX_UNPROVEN", 2)
     async with listening() as (_, port), streams(port) as connect:
         first, greedy, polite = await connect(), await connect(), await connect()
         assert await is_dropped(first)
@@ -85,7 +85,7 @@ async def test_connections_are_bounded_and_expire(monkeypatch):
 async def test_pending_handshakes_are_bounded_and_push_out_only_their_own_host(
     tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(connection, "MAX_UNPROVEN", 3)
+    monkeypatch.setattr(pool, "MAX_UNPROVEN", 3)
     pem = tmp_path / "server.pem"
     async with listening(certificate(pem)) as (sip, port), streams(port) as connect:
         member = await connect(**trusting(pem))
