@@ -78,8 +78,6 @@ async def choose(account: Account, sip: Agent, hops: Sequence[Hop]) -> tuple[Hop
 
     async def answers(hop: Hop) -> bool:
         flow = opened[hop] = await sip.transports.open(hop)
-        if flow.reliable:
-            return True
         seen = await unless_refused(ask(account, sip, flow, CHOOSING_SECONDS), flow, after=0)
         return seen is not None and not seen.troubled
 

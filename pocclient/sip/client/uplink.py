@@ -33,6 +33,11 @@ MIN_PING_SECONDS = 1.0
 SHUN_SECONDS = 60.0
 
 
+class _Silence(NetworkError):
+    def __str__(self) -> str:
+        return "The SIP server has stopped answering."
+
+
 class Uplink:
     """`waits` is for a client that takes calls by INVITE. `registers` is None for the default."""
 
@@ -55,6 +60,8 @@ class Uplink:
         self._registered: Sighting | None = None
         """Kept apart, since a proxy may send REGISTER and OPTIONS to different servers."""
         self._is_dropped = False
+        self._replies = False
+        """The server is known to answer keep-alives, so that its silence means something."""
         self._ping_seconds = PING_SECONDS
         self._ping_at = math.inf
         self._wake = asyncio.Event()
@@ -195,7 +202,9 @@ class Uplink:
         if not self.flow.is_open:
             # Behind a proxy, that says nothing of the server or the media.
             return not any(dialog.routes for dialog in calls)
-        return failures > 1 and (isinstance(error, AuthenticationError) or not calls)
+        if calls:
+            return failures > 1 and isinstance(error, AuthenticationError)
+        return failures > 1 or isinstance(error, _Silence)
 
     async def _rest(self) -> None:
         self._wake.clear()
@@ -226,13 +235,21 @@ class Uplink:
                 other.send(PING)
         # A pong speaks only for the first hop, and who waits for calls depends on the registrar.
         is_ponged = isinstance(flow, Connection) and await probing.is_ponged(flow)
+        self._replies |= is_ponged
         if is_ponged and not self.waits:
             return False
         seen = await probing.ask(self.account, self.agent, flow, REPLY_SECONDS)
         if seen is None:
-            if isinstance(flow, Connection) and not is_ponged:
+            if (
+                isinstance(flow, Connection)
+                and not is_ponged
+                and (self._replies or self._registers)
+            ):
                 flow.close()
-            return self._registers or not self.agent.dialogs
+            if self._replies and not is_ponged:
+                raise _Silence
+            return self._registers
+        self._replies = True
         before, self._sighting = self._sighting, seen
         return seen != before
 
@@ -267,7 +284,7 @@ class Uplink:
             async with asyncio.timeout(REPLY_SECONDS):
                 return await work
         except TimeoutError:
-            raise NetworkError("The SIP server has stopped answering.") from None
+            raise _Silence from None
 
     async def _with_fail_over(self, attempt: Callable[[], Awaitable[T]]) -> T:
         """Go on to the next server when one is silent or in trouble (RFC 3263 section 4.3)."""
