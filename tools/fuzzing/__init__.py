@@ -6,5 +6,5 @@ SEPARATOR = b"||"
 TARGETS = {
     **dict.fromkeys(("client", "server", "phone", "payload", "sdp"), "media"),
     **dict.fromkeys(("sip", "xml", "sip_server", "sip_client"), "signalling"),
-    **dict.fromkeys(("capture", "audio_file"), "files"),
+    **dict.fromkeys(("capture", "audio_file", "invitation"), "files"),
 }

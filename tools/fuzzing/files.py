@@ -1,4 +1,4 @@
-"""Files that people give us: captures and sound."""
+"""Files that people give us: captures, sound and invitations."""
 
 import contextlib
 import gzip
@@ -12,6 +12,8 @@ from pathlib import Path
 from pocclient import Audio, AudioError, ParseError
 from pocclient.capture import explain_file
 from pocclient.capture.writer import CaptureWriter
+from pocclient_cli.running import Failure
+from pocclient_cli.team.invitation import Invitation, find
 
 from . import media, signalling
 
@@ -25,6 +27,14 @@ def capture(data: bytes) -> None:
 def audio_file(data: bytes) -> None:
     with contextlib.suppress(AudioError):
         Audio.from_file(io.BytesIO(data))
+
+
+def invitation(data: bytes) -> None:
+    try:
+        found = find(data.decode(errors="replace"))
+    except Failure:
+        return
+    assert find(str(found)) == found
 
 
 def _captures() -> list[bytes]:
@@ -57,6 +67,9 @@ def _captures() -> list[bytes]:
 def seeds(target: str) -> list[bytes]:
     if target == "capture":
         return _captures()
+    if target == "invitation":
+        line = Invitation("ann", "pä ss", "[::1]:5061", ("ops", "b"), "ab" * 32)
+        return [f"> Hello,\n> {line}.".encode(), b"poc://a@b:1/c/ca"]
     saved = [b"#!AMR\n" + (b"\x04" + bytes(12) + b"\x7c") * 3, b"#!AMR-WB\n\x04" + bytes(17)]
     for format in ("wav", "flac", "ogg"):
         Audio([0.1, -0.1] * 200, 8000).save(file := io.BytesIO(), format=format)

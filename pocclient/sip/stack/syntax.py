@@ -15,7 +15,6 @@ from .message import HeaderList, Message, Request, Response
 MAX_MESSAGE = 16384
 MAX_HEADERS = 100
 MAX_HEADER = 4096
-FACTORY = "poc"
 
 Headers = Iterable[tuple[str, str]]
 
