@@ -13,6 +13,8 @@ CONTENT_TYPE = "application/conference-info+xml"
 MAX_USERS = 1024
 MAX_ENDPOINTS = 32
 _NAMESPACE = "urn:ietf:params:xml:ns:conference-info"
+_CONTINUED = "{urn:pocclient:conference}continued"
+"""Our own attribute, by which a reader knows not to take half a list for the whole."""
 _PRESENT = ("connected", "on-hold", "muted-via-focus")
 
 
@@ -38,24 +40,33 @@ class Writer:
     """The documents of one subscription, each numbered and telling only what has changed."""
 
     def __init__(self, entity: str) -> None:
+        self.has_more = False
+        """The last document could not hold all the changes."""
         self._entity = printable(entity)
         self._version = 0
         self._told: Users = {}
 
-    def write(self, users: Users, *, full: bool) -> bytes:
+    def write(self, users: Users, full: bool, limit: int = MAX_USERS) -> bytes:
+        """The next document, with at most `limit` users in it."""
         self._version += 1
         state = "full" if full else "partial"
         root = Element("conference-info", xmlns=_NAMESPACE, entity=self._entity, state=state)
         root.set("version", str(self._version))
         add(add(root, "conference-state"), "user-count", str(len(users)))
         listed = add(root, "users", state=state)
-        for uri, user in users.items():
-            if full or user != self._told.get(uri):
-                _write_user(add(listed, "user", entity=uri, state="full"), user)
-        for uri in self._told:
-            if uri not in users and not full:
+        told = self._told = {} if full else self._told
+        changed = [uri for uri in told if uri not in users]
+        changed += [uri for uri, user in users.items() if user != told.get(uri)]
+        for uri in changed[:limit]:
+            if uri in users:
+                told[uri] = users[uri]
+                _write_user(add(listed, "user", entity=uri, state="full"), users[uri])
+            else:
+                del told[uri]
                 add(listed, "user", entity=uri, state="deleted")
-        self._told = users
+        self.has_more = len(changed) > limit
+        if self.has_more:
+            root.set(_CONTINUED, "true")
         return documents.write(root)
 
 
@@ -64,17 +75,9 @@ class Reader:
 
     def __init__(self) -> None:
         self.users: Users = {}
-        self._version: int | None = None
-
-    @property
-    def present(self) -> list[Talker]:
+        self.present: list[Talker] = []
         """One for each device that is in the session, and not just being called."""
-        return [
-            Talker(uri, user.name, endpoint.ssrc, anonymous=uri.endswith("@anonymous.invalid"))
-            for uri, user in self.users.items()
-            for endpoint in user.endpoints.values() or [Endpoint()]
-            if endpoint.status in _PRESENT
-        ]
+        self._version: int | None = None
 
     def read(self, data: bytes) -> bool:
         """Return False if a document was missed, so that a refresh must fetch the whole.
@@ -95,7 +98,17 @@ class Reader:
                 self.users = {}
             for element in root.iterfind("users/user"):
                 self._read_user(element)
+            if root.get(_CONTINUED) is None:
+                self.present = self._list_present()
         return True
+
+    def _list_present(self) -> list[Talker]:
+        return [
+            Talker(uri, user.name, endpoint.ssrc, anonymous=uri.endswith("@anonymous.invalid"))
+            for uri, user in self.users.items()
+            for endpoint in user.endpoints.values() or [Endpoint()]
+            if endpoint.status in _PRESENT
+        ]
 
     def _read_user(self, element: Element) -> None:
         uri, state = element.get("entity", "")[:MAX_TEXT], element.get("state")

@@ -1,122 +1,146 @@
-"""Seats people in rooms, calls others in, and clears up after them."""
+"""Seats people in rooms, and clears up after them."""
 
 import asyncio
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
-from ...errors import CallRejected, PocError
-from ...model import Call, Talker
+from ...model import Call
 from ...net import addresses, environment
 from ...server import Policy, Rights
 from ...server.group import Group
 from ...server.leg import MemberLeg
-from ...tbcp import AckReason, Priority
-from ..poc.names import ACCEPT_CONTACT, FACTORY, FEATURE_TAG
-from ..stack import agent, syntax
-from ..stack.agent import Agent
+from ...tbcp import AckReason
+from ..poc.names import FACTORY, FEATURE_TAG
+from ..stack import syntax
+from ..stack.conversation import contact
 from ..stack.fields import URI
+from ..stack.flow import Flow
 from ..stack.syntax import Refusal
-from ..stack.transport import Flow
-from .directory import Directory
-from .registrar import Binding, Registrar
-from .rooms import Party, Room, Seat
+from .devices import Device
+from .rooms import Room, Seat
+from .rules import Party, Rules
 
-MAX_SEATS = 1000
-MAX_SEATS_PER_USER = 16
-RING_SECONDS = 35
-_CLOSED_RIGHTS = Rights(max_priority=Priority.NORMAL, dispatcher=False)
+MAX_SEATS = 4000
+MAX_RESTING = 1000
+REST_SECONDS = 75.0
+"""How long an empty group keeps what was said, for members who are out of reach."""
 
 
 class Focus:
-    def __init__(self, sip: Agent, policy: Policy, directory: Directory | None) -> None:
-        self.registrar = Registrar()
+    def __init__(self, rules: Rules) -> None:
+        self.rules = rules
         self.rooms: dict[str, Room] = {}
         self.seats: dict[Seat, None] = {}
-        self._arriving: list[str] = []
-        self._agent, self._policy, self._directory = sip, policy, directory
-        self._domain = directory.realm if directory else "pocclient.invalid"
-        self._now = asyncio.get_running_loop().time
+        self.arriving: list[str] = []
+        """The users whose ports are being opened."""
+        self.on_change: Callable[[str], None] = lambda name: None
+        """Somebody has come to the room of this name, or gone."""
+        self._resting: dict[str, tuple[Group, asyncio.TimerHandle]] = {}
+        self._loop = asyncio.get_running_loop()
         # One SSRC for every room, or a client that changes rooms would think we had restarted.
         self._ssrc = environment.current.get().new_ssrc()
-        self._lobby = Group(replace(policy, max_members=MAX_SEATS), self._ssrc)
+        self._lobby = Group(_for_lobby(rules.policy), self._ssrc, "standby")
 
-    def party(self, user: str) -> Party:
-        entry = self._directory.users.get(user) if self._directory else None
-        name = entry.name if entry and entry.name else user
-        return Party(user, Talker(str(URI("sip", self._domain, user)), name))
+    def seats_of(self, user: str) -> list[Seat]:
+        return [seat for seat in self.seats if seat.party.user == user]
 
-    def is_user(self, name: str) -> bool:
-        if self._directory:
-            return name in self._directory.users
-        return name not in self.rooms and bool(
-            self.registrar.find(name, self._now()) or self._roaming_seats(name)
-        )
+    def lines_of(self, user: str) -> list[Seat]:
+        """The user's pre-established sessions."""
+        return [seat for seat in self.seats_of(user) if seat.roaming and seat.dialog]
+
+    def was_group(self, name: str) -> bool:
+        return name in self.rooms or name in self._resting
 
     def group_room(self, name: str, party: Party, encrypted: bool) -> Room:
         """The room of the group `name`, if `party` may enter it."""
-        entry = self._directory.groups.get(name) if self._directory else None
         room = self.rooms.get(name)
-        if (self._directory and entry is None) or (room and not room.is_group):
+        if name == FACTORY or (room and not room.is_group):
             raise Refusal(404, "No such group or user")
-        if entry and party.user not in entry.members:
-            raise Refusal(403, "Not a member of this group")
-        if entry and entry.encrypted and not encrypted:
-            raise Refusal(488, "This group needs TLS and SRTP; use sips:")
+        self.rules.check_member(party, name, encrypted=encrypted)
         if room is None:
-            kind = "prearranged" if entry and entry.prearranged else "chat"
-            room = self._new_room(name, kind, bool(entry and entry.encrypted))
-            room.entry = entry
+            room = self.rooms[name] = Room(name, self.rules, self._wake(name))
         return room
 
     def call_room(self, recipients: Sequence[URI], encrypted: bool) -> Room:
-        if self._directory and not any(self.is_user(uri.user or "") for uri in recipients):
+        directory = self.rules.directory
+        if directory and not any(uri.user in directory.users for uri in recipients):
             raise Refusal(404, "No such user")
-        kind = "1-1" if len(recipients) == 1 else "adhoc"
-        return self._new_room(f"call-{syntax.token()}", kind, encrypted)
+        name, kind = f"call-{syntax.token()}", "1-1" if len(recipients) == 1 else "adhoc"
+        self.rooms[name] = Room(name, self.rules, self._wake(name), kind, encrypted)
+        return self.rooms[name]
 
     async def seat(
-        self, party: Party, room: Room | None, flow: Flow, *, srtp: bool, standby: bool
+        self, party: Party, device: Device, room: Room | None, *, srtp: bool, standby: bool
     ) -> Seat:
         """Open media ports for `party`. The caller must see to `unseat`."""
-        users = [*(seat.party.user for seat in self.seats), *self._arriving]
-        if len(users) >= MAX_SEATS or users.count(party.user) >= MAX_SEATS_PER_USER:
+        if len(self.seats) + len(self.arriving) >= MAX_SEATS:
             raise Refusal(503, "Too many calls")
+        rules = self.rules
         # A roaming seat negotiates the most it could ever have; each room then limits it.
-        rights = room.rights_of(party) if room else Rights()
-        group = room.group if room else self._lobby
-        with self._holding_place(party, room):
-            if flow.local[0] in ("0.0.0.0", "::"):
-                flow.local = (await addresses.local_host_towards(flow.remote), flow.local[1])
+        rights = rules.rights(party, room.name) if room else Rights()
+        with self.holding_place(party, room):
             leg = await MemberLeg.open(
-                group, party.talker, rights, flow.local[0], srtp=srtp, standby=standby
+                room.group if room else self._lobby,
+                party.talker,
+                rights,
+                await self._media_host(device.flow),
+                srtp=srtp,
+                standby=standby,
+                public_host=rules.public_host,
+                media_ports=rules.media_ports,
             )
-        seat = Seat(party, leg, room, roaming=room is None)
+        seat = Seat(party, device, leg, room, roaming=room is None)
         self.seats[seat] = None
         if room:
             room.seats.append(seat)
         if seat.roaming and leg.member.line:
             leg.member.line.on_settled = lambda answer: self._on_settled(seat, answer)
-        leg.member.on_gone = lambda: self._on_gone(seat)
+        leg.member.address = device.source
+        try:
+            self.check(seat, encrypted=device.flow.secure)  # There may have been a reload.
+        except Refusal:
+            self.unseat(seat)
+            raise
         return seat
 
-    async def attend(self, seat: Seat) -> None:
-        """Keep the seat until its call ends."""
-        assert seat.dialog is not None
+    @contextlib.contextmanager
+    def holding_place(self, party: Party, room: Room | None) -> Iterator[None]:
+        """Count `party` as on its way, so that `room` is not cleared away meanwhile."""
+        self.arriving.append(party.user)
+        if room:
+            room.arriving += 1
         try:
-            await seat.dialog.ended.wait()
+            yield
         finally:
-            self.unseat(seat)
+            self.arriving.remove(party.user)
+            if room:
+                room.arriving -= 1
+
+    def check(self, seat: Seat, *, encrypted: bool) -> None:
+        """Raise a Refusal if the rules no longer allow `seat` where it is."""
+        self.rules.check_user(seat.party)
+        if seat.room and seat.room.is_group:
+            self.rules.check_member(seat.party, seat.room.name, encrypted=encrypted)
 
     def unseat(self, seat: Seat) -> None:
-        self.seats.pop(seat, None)
-        seat.leg.close()
-        self._leave_room(seat)
+        if seat in self.seats:
+            del self.seats[seat]
+            seat.leg.close()
+            self._leave_room(seat)
+
+    def end(self, seat: Seat, why: Refusal) -> None:
+        """End a SIP call at once, with a cause: after 408 and 503 our client calls again."""
+        if seat.dialog:
+            seat.dialog.hang_up(why.code, why.args[1])
+        else:
+            seat.abort(why)
+        self.unseat(seat)
 
     def contact(self, flow: Flow, room: Room | None) -> str:
         if room is None:
-            return agent.contact(flow, FACTORY) + f";{FEATURE_TAG}"
-        return agent.contact(flow, room.name, f";session={room.kind}") + f";{FEATURE_TAG};isfocus"
+            return f"{contact(flow, FACTORY)};{FEATURE_TAG}"
+        return f"{contact(flow, room.name, f';session={room.kind}')};{FEATURE_TAG};isfocus"
 
     def enter(self, seat: Seat, room: Room) -> None:
         """Keep a place in `room` for a roaming seat, until `connect` or `send_away`."""
@@ -125,12 +149,12 @@ class Focus:
         seat.room = room
         room.seats.append(seat)
         member = seat.leg.member
-        member.rights = room.rights_of(seat.party)
+        member.rights = self.rules.rights(seat.party, room.name)
         member.private = member.rights.private or seat.party.talker.anonymous
 
     def connect(self, seat: Seat, room: Room, call: Call) -> asyncio.Future[AckReason | None]:
         """Send Connect to a seat that has entered `room`. The result is its answer."""
-        seat.answer = asyncio.get_running_loop().create_future()
+        seat.answer = self._loop.create_future()
         with room.group.acting() as now:
             room.group.core.invite(seat.leg.member, call, now)
         seat.leg.move(room.group)
@@ -143,25 +167,10 @@ class Focus:
         elif seat.leg.member.line:
             with seat.leg.group.acting() as now:
                 seat.leg.group.core.dismiss(seat.leg.member, now)
+        elif seat.dialog and seat.room and seat.room.failure:
+            seat.dialog.hang_up(*seat.room.failure.args)
         elif seat.dialog:
             seat.dialog.hang_up()
-
-    def invite_all(
-        self, room: Room, inviter: Seat, recipients: Sequence[URI]
-    ) -> list[asyncio.Task[int]]:
-        """Call `recipients`, or a prearranged group's members. Each task gives a SIP code."""
-        is_first = not any(seat.in_call for seat in room.seats if seat is not inviter)
-        if room.kind == "prearranged" and room.entry and is_first:
-            absent = room.entry.members.keys() - {seat.party.user for seat in room.seats}
-            recipients = [URI("sip", self._domain, user) for user in sorted(absent)]
-        wanted = {uri.user or "": uri for uri in recipients if uri.user != inviter.party.user}
-        call = room.call_from(inviter.party, tuple(str(syntax.bare(u)) for u in wanted.values()))
-        tasks = [self._agent.spawn(self._invite(room, inviter, u, call)) for u in wanted.values()]
-        for task in tasks:
-            room.invitations.add(task)
-            task.add_done_callback(room.invitations.discard)
-            task.add_done_callback(lambda _: self.tidy(room))
-        return tasks
 
     def tidy(self, room: Room) -> None:
         """End a call that has only one person left, and forget an empty room."""
@@ -169,113 +178,64 @@ class Focus:
             return
         if not room.is_group and len(room.seats) == 1 and not room.invitations:
             self.send_away(room.seats[0])
-        if all(seat.ringing for seat in room.seats):
+        if all(seat.ringing for seat in room.seats) and not any(
+            seat.is_owed_speech() for seat in room.seats
+        ):
             for task in room.invitations:
                 task.cancel()
         if not room.seats and not room.invitations and self.rooms.get(room.name) is room:
             del self.rooms[room.name]
-            room.group.close()
+            if room.is_group:
+                self._rest(room)
+            else:
+                room.group.close()
+        self.on_change(room.name)
+
+    def apply_policy(self) -> None:
+        self._lobby.set_policy(_for_lobby(self.rules.policy))
+        for room in self.rooms.values():
+            room.group.set_policy(self.rules.policy)
 
     def close(self) -> None:
+        for name in list(self._resting):
+            self._forget(name)
         for group in (self._lobby, *(room.group for room in self.rooms.values())):
             group.close()
 
-    @contextlib.contextmanager
-    def _holding_place(self, party: Party, room: Room | None) -> Iterator[None]:
-        self._arriving.append(party.user)
-        if room:
-            room.arriving += 1
-        try:
-            yield
-        finally:
-            self._arriving.remove(party.user)
-            if room:
-                room.arriving -= 1
+    async def _media_host(self, flow: Flow) -> str:
+        if self.rules.public_host and flow.via_proxy:
+            return self.rules.host  # The proxy may be on loopback, where no media will come.
+        if flow.local[0] in ("0.0.0.0", "::"):
+            flow.local = (await addresses.local_host_towards(flow.remote), flow.local[1])
+        return flow.local[0]
 
-    def _new_room(self, name: str, kind: str, encrypted: bool) -> Room:
-        rights = _CLOSED_RIGHTS if self._directory else self._policy.default_rights
-        uri = str(URI("sip", self._domain, name))
-        room = Room(name, uri, kind, Group(self._policy, self._ssrc), rights, encrypted)
-        self.rooms[name] = room
-        return room
+    def _rest(self, room: Room) -> None:
+        if len(self._resting) >= MAX_RESTING:
+            self._forget(next(iter(self._resting)))
+        timer = self._loop.call_later(REST_SECONDS, self._forget, room.name)
+        self._resting[room.name] = (room.group, timer)
 
-    def _roaming_seats(self, user: str) -> list[Seat]:
-        return [s for s in self.seats if s.roaming and s.dialog and s.party.user == user]
+    def _wake(self, name: str) -> Group:
+        if name not in self._resting:
+            return Group(self.rules.policy, self._ssrc, name)
+        group, timer = self._resting.pop(name)
+        timer.cancel()
+        group.set_policy(self.rules.policy)
+        return group
 
-    async def _invite(self, room: Room, inviter: Seat, uri: URI, call: Call) -> int:
-        user = uri.user or ""
-        lines = [s for s in self._roaming_seats(user) if s.is_secure or not room.encrypted]
-        bindings = self.registrar.find(user, self._now())
-        if not bindings and inviter.proxy and not self._directory:
-            bindings = [replace(inviter.proxy, contact=uri)]
-        code = 486 if lines else 480
-        with contextlib.suppress(TimeoutError, Refusal, PocError):
-            async with asyncio.timeout(RING_SECONDS):
-                if free := [seat for seat in lines if seat.room is None]:
-                    return await self._invite_on_line(free[0], room, call)
-                for binding in bindings:
-                    if binding.flow.secure or not room.encrypted:
-                        code = await self._invite_by_sip(self.party(user), binding, room, call)
-                    if code in (200, 603):
-                        break
-                return code
-        return 480
-
-    async def _invite_on_line(self, seat: Seat, room: Room, call: Call) -> int:
-        self.enter(seat, room)
-        seat.ringing = True
-        try:
-            answer = await self.connect(seat, room, call)
-        except asyncio.CancelledError:
-            if seat.room is room:
-                self.send_away(seat)
-            raise
-        finally:
-            seat.ringing = False
-        codes = {AckReason.ACCEPTED: 200, AckReason.BUSY: 486, None: 480}
-        return codes.get(answer, 603)
-
-    async def _invite_by_sip(self, party: Party, binding: Binding, room: Room, call: Call) -> int:
-        flow = binding.flow
-        seat = await self.seat(party, room, flow, srtp=flow.secure, standby=False)
-        seat.ringing = True
-        assert call.inviter is not None
-        inviter = syntax.name_address(call.inviter.uri or "", call.inviter.name)
-        headers = [
-            ("From", syntax.name_address(room.uri, call.group_name) if room.is_group else inviter),
-            ("To", syntax.name_address(party.talker.uri or "")),
-            ("Referred-By", inviter),
-            ACCEPT_CONTACT,
-            ("Contact", self.contact(flow, room)),
-        ]
-        try:
-            seat.dialog = await self._agent.invite(flow, binding.contact, seat.leg, headers)
-        except PocError as error:
-            status = error.status if isinstance(error, CallRejected) else 480
-            return status if status in (404, 486, 603) else 480
-        finally:
-            if seat.dialog is None:
-                self.unseat(seat)
-        seat.ringing = False
-        seat.leg.member.private |= seat.dialog.private
-        self._agent.spawn(self.attend(seat))
-        return 200
+    def _forget(self, name: str) -> None:
+        self._wake(name).close()
 
     def _on_settled(self, seat: Seat, answer: AckReason | None) -> None:
         if seat.answer and not seat.answer.done():
             seat.answer.set_result(answer)
         if answer != AckReason.ACCEPTED:
             # Later, because the group is in the middle of its own work.
-            asyncio.get_running_loop().call_soon(self._return_to_lobby, seat)
+            self._loop.call_soon(self._return_to_lobby, seat)
 
     def _return_to_lobby(self, seat: Seat) -> None:
         seat.leg.move(self._lobby)
         self._leave_room(seat)
-
-    def _on_gone(self, seat: Seat) -> None:
-        """Its media has stopped. If it is leaving in good order, its own BYE is on the way."""
-        if seat.dialog:
-            asyncio.get_running_loop().call_later(1, seat.dialog.hang_up, 408)
 
     def _leave_room(self, seat: Seat) -> None:
         room, seat.room = seat.room, None
@@ -284,3 +244,7 @@ class Focus:
         if room:
             room.seats.remove(seat)
             self.tidy(room)
+
+
+def _for_lobby(policy: Policy) -> Policy:
+    return replace(policy, max_members=MAX_SEATS)

@@ -1,30 +1,20 @@
 """The calls that a SIP server hosts, and who sits in them."""
 
 import asyncio
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ...model import ANONYMOUS_URI, Call, Talker
-from ...server import Rights
 from ...server.group import Group
 from ...server.leg import MemberLeg
 from ...tbcp import AckReason
 from ..poc.names import SESSION_TYPES
+from ..stack import syntax
 from ..stack.dialog import Dialog
-from . import directory
-from .registrar import Binding
-
-
-@dataclass(frozen=True)
-class Party:
-    """A user, as authenticated or as claimed."""
-
-    user: str
-    talker: Talker
-
-    @property
-    def shown(self) -> Talker:
-        return Talker(ANONYMOUS_URI, anonymous=True) if self.talker.anonymous else self.talker
+from ..stack.syntax import Refusal
+from .devices import Device
+from .rules import Party, Rules
 
 
 @dataclass(eq=False)
@@ -32,34 +22,46 @@ class Room:
     """A group's session, or a call between users. It exists while somebody is in it."""
 
     name: str
-    uri: str
-    kind: str
-    """chat, prearranged, 1-1 or adhoc, as in the session parameter of a SIP address."""
+    rules: Rules
     group: Group
-    default_rights: Rights
-    encrypted: bool
-    entry: directory.Group | None = None
+    call_kind: str | None = None
+    """1-1 or adhoc, for a call between users."""
+    call_encrypted: bool = False
     seats: "list[Seat]" = field(default_factory=list)
     invitations: set[asyncio.Task[Any]] = field(default_factory=set)
-
+    """Users who are being called, or are still being played what was said meanwhile."""
     arriving: int = 0
     """Members whose ports are still being opened."""
+    failure: Refusal | None = None
+    """Why none of those who were called has come."""
 
     @property
     def is_group(self) -> bool:
-        return self.kind in ("chat", "prearranged")
+        return self.call_kind is None
 
-    def rights_of(self, party: Party) -> Rights:
-        if self.entry:
-            return self.entry.members[party.user]
-        return self.group.core.policy.rights.get(party.talker.uri or "", self.default_rights)
+    @property
+    def uri(self) -> str:
+        return str(self.rules.uri(self.name))
 
-    def call_from(self, inviter: Party, invited: tuple[str, ...] = ()) -> Call:
+    @property
+    def kind(self) -> str:
+        """As in the session parameter of a SIP address."""
+        entry = self.rules.group(self.name)
+        return self.call_kind or ("prearranged" if entry and entry.prearranged else "chat")
+
+    @property
+    def encrypted(self) -> bool:
+        entry = self.rules.group(self.name)
+        return entry.encrypted if entry else self.call_encrypted
+
+    def call_from(self, inviter: "Seat", invited: tuple[str, ...] = ()) -> Call:
+        entry = self.rules.group(self.name)
+        is_private = inviter.leg.member.private
         return Call(
-            inviter=inviter.shown,
+            inviter=Talker(ANONYMOUS_URI, anonymous=True) if is_private else inviter.party.talker,
             session_uri=self.uri,
             group_uri=self.uri if self.is_group else None,
-            group_name=(self.entry and self.entry.name) or self.name if self.is_group else None,
+            group_name=(entry and entry.name) or self.name if self.is_group else None,
             invited=invited if self.kind == "adhoc" else (),
             session_type=SESSION_TYPES[self.kind],
         )
@@ -70,15 +72,19 @@ class Seat:
     """One SIP call to the server. A roaming one is pre-established, and goes from room to room."""
 
     party: Party
+    device: Device
     leg: MemberLeg
     room: Room | None
     roaming: bool = False
     dialog: Dialog | None = None
-    proxy: Binding | None = None
-    """The proxy that this user came through, which may know where others are."""
+    abort: Callable[[Refusal], object] = lambda why: None
+    """Ends the call while it has no dialog yet."""
     answer: asyncio.Future[AckReason | None] | None = None
     ringing: bool = False
     """It is only being called, and does not keep the call alive."""
+    is_owed_speech: Callable[[], bool] = lambda: False
+    label: str = field(default_factory=syntax.token)
+    """Tells it from the user's other seats, without giving its address away."""
 
     @property
     def in_call(self) -> bool:
@@ -86,4 +92,12 @@ class Seat:
 
     @property
     def is_secure(self) -> bool:
-        return self.leg.link.encrypted and self.dialog is not None and self.dialog.flow.secure
+        return self.leg.link.encrypted and self.device.flow.secure
+
+    @property
+    def whereabouts(self) -> Device:
+        """The device as its dialog knows it now."""
+        if self.dialog is None:
+            return self.device
+        routes = tuple(self.dialog.routes)
+        return replace(self.device, contact=self.dialog.target, routes=routes)
