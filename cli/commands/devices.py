@@ -8,6 +8,7 @@ import click
 from pocclient import Audio, printable
 from pocclient import devices as sound
 
+from .. import miccheck
 from ..levels import decibels, meter
 from ..running import Failure, note, reporting_errors, run
 
@@ -51,11 +52,11 @@ async def _test(mic: str | None, speaker: str | None) -> None:
                 break
     if sys.stderr.isatty():
         click.echo("\r\x1b[K", err=True, nl=False)
-    levels = sorted(map(decibels, blocks))
-    loudest, background = levels[-1], levels[len(levels) // 10]
-    click.echo(f"Loudest {loudest:.0f} dBFS, background {background:.0f} dBFS.")
-    if loudest < -60:
-        raise Failure("The microphone is silent. Unmute it, or choose another with --mic.")
+    check = miccheck.examine(blocks)
+    click.echo(f"Loudest {check.loudest:.0f} dBFS, background {check.background:.0f} dBFS.")
+    if check.is_silent:
+        raise Failure(check.verdict)
+    click.echo(check.verdict)
     if speaker != "none":
         async with sound.Speaker(speaker) as output:
             note(f"Playing it back on {output.name!r}.")

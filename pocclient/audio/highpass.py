@@ -13,9 +13,12 @@ CUTOFF = 100.0
 RUMBLE = 330.0
 """An RMS level of -40 dBFS, below the cutoff. Less is hidden by the speech."""
 
+_HARMLESS_OFFSET = 50.0
 _SLICES_A_SECOND = 200
 _LEAST_SECONDS = 0.3
-_BLOCKS = 60
+_BATCH = 0.1
+_BATCHES = 40
+"""Rumble must last through all of them, as a deep voice never does."""
 
 
 class HighPass:
@@ -30,16 +33,22 @@ class HighPass:
         self._filter = _Butterworth(rate, size)
         self._is_filtering = False
         self._offset = self._seconds = 0.0
-        self._lows: deque[float] = deque(maxlen=_BLOCKS)
+        self._removed: float | None = None
+        self._lows: deque[float] = deque(maxlen=_BATCHES)
+        self._unmeasured = bytearray()
 
     def run(self, samples: Samples, gain: float) -> Wave:
         """`gain` is what will be applied afterwards, to the rumble as well."""
         wave = samples.astype(np.float32)
-        self._measure(wave)
-        wave -= self._offset
         was_filtering = self._is_filtering
-        if self._seconds >= _LEAST_SECONDS:
-            self._is_filtering = min(self._lows) * gain > (RUMBLE / 4 if was_filtering else RUMBLE)
+        self._unmeasured += samples.tobytes()
+        if not self._seconds or len(self._unmeasured) >= 2 * _BATCH * self._rate:
+            self._measure()
+            bearable = RUMBLE / 4 if was_filtering else RUMBLE
+            self._is_filtering = (
+                self._seconds > _LEAST_SECONDS and min(self._lows, default=0) * gain > bearable
+            )
+        self._remove_offset(wave, gain)
         if not (was_filtering or self._is_filtering):
             return wave
         if not was_filtering:
@@ -50,15 +59,25 @@ class HighPass:
         share = np.linspace(was_filtering, self._is_filtering, len(wave), dtype=np.float32)
         return wave + share * (filtered - wave)
 
-    def _measure(self, wave: Wave) -> None:
-        # The means of 5 ms slices hold what is below 100 Hz.
-        width = min(len(wave), self._rate // _SLICES_A_SECOND)
-        sums = wave[: len(wave) - len(wave) % width].reshape(-1, width).sum(axis=1).tolist()
+    def _remove_offset(self, wave: Wave, gain: float) -> None:
+        if self._removed is None:
+            self._removed = self._offset
+        if abs(self._offset - self._removed) * gain > _HARMLESS_OFFSET:
+            wave -= np.linspace(self._removed, self._offset, len(wave), dtype=np.float32)
+            self._removed = self._offset
+        else:
+            wave -= self._removed
+
+    def _measure(self) -> None:
+        wave, self._unmeasured = np.frombuffer(self._unmeasured, np.int16), bytearray()
         seconds = len(wave) / self._rate
         self._seconds += seconds
-        mean = sum(sums) / len(sums) / width
-        self._offset += (mean - self._offset) * seconds / min(self._seconds, 0.5)
-        self._lows.append(math.hypot(*(s / width - self._offset for s in sums)) / len(sums) ** 0.5)
+        self._offset += (float(wave.mean()) - self._offset) * seconds / min(self._seconds, 0.5)
+        # The steps between the means of 5 ms slices hold what lies from 25 to 130 Hz.
+        width = self._rate // _SLICES_A_SECOND
+        means = wave[: len(wave) - len(wave) % width].reshape(-1, width).mean(axis=1)
+        if len(means) > 1:
+            self._lows.append(float(np.diff(means).std()) / math.sqrt(2))
 
 
 class _Butterworth:

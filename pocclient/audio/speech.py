@@ -47,17 +47,29 @@ class SpeechDetector:
         self._edges = np.arange(_SIZE) * self.frame_size // _SIZE
         widths = np.diff(self._edges, append=self.frame_size).clip(1)
         self._scale = (1 / widths / 32768).astype(np.float32)
-        self._held: Wave = np.zeros(0, np.float32)
+        self._held: list[Wave] = []
+        self._count = 0
         self._recent: deque[float] = deque(maxlen=_FLOOR_FRAMES)
 
-    def hear(self, samples: Wave) -> list[Frame]:
-        """Judge the frames that `samples`, on the 16-bit scale, complete."""
-        if len(self._held):
-            samples = np.concatenate([self._held, samples])
+    def hear(self, samples: Wave, batch: int = 1) -> list[Frame]:
+        """Judge the frames that `samples`, on the 16-bit scale, complete.
+
+        Nothing is judged until there are `batch` of them. On live audio most of the cost is in
+        warming the caches, so several frames at once cost little more than one.
+        """
+        self._held.append(samples)
+        self._count += len(samples)
         size = self.frame_size
-        whole = len(samples) - len(samples) % size
-        self._held = samples[whole:]
+        if self._count < batch * size:
+            return []
+        samples = np.concatenate(self._held)
+        whole = self._count - self._count % size
+        self._held, self._count = [samples[whole:]], self._count - whole
         return [self._judge(samples[at : at + size]) for at in range(0, whole, size)]
+
+    def forget(self) -> None:
+        """Drop what has not been judged yet."""
+        self._held, self._count = [], 0
 
     def _judge(self, samples: Wave) -> Frame:
         frame = np.add.reduceat(samples, self._edges) * self._scale

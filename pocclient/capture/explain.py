@@ -8,7 +8,8 @@ from typing import Any
 
 from .. import tbcp
 from ..audio.codecs import CODECS, DIRECT_RTX
-from ..rtp import packets
+from ..model import Talker
+from ..rtp import notices, packets
 from ..tbcp import wire
 
 Formats = Mapping[int, str]
@@ -55,6 +56,11 @@ def _explain_control(packet: bytes) -> dict[str, Any]:
         return {"type": "unknown", "packet_type": packet[1]}
     if control.messages:
         return _explain_message(control.messages[0])
+    if control.repairs:
+        return _explain_repair(int.from_bytes(packet[4:8]), control.repairs[0])
+    if control.wants_report:
+        ssrc, source = int.from_bytes(packet[4:8]), int.from_bytes(packet[8:12])
+        return {"type": "report_request", "ssrc": ssrc, "talker_ssrc": source}
     if control.sender is not None:
         sent = dataclasses.asdict(control.sender_info) if control.sender_info else {}
         blocks = [dataclasses.asdict(block) for block in control.blocks]
@@ -68,6 +74,20 @@ def _explain_control(packet: bytes) -> dict[str, Any]:
     if control.echo or control.reference_time is not None:
         return {"type": "extended_report", "ssrc": int.from_bytes(packet[4:8])}
     return {"type": "unknown", "packet_type": packet[1], "subtype": packet[0] & 0x1F}
+
+
+def _explain_repair(ssrc: int, repair: packets.Nack | notices.Notice) -> dict[str, Any]:
+    if isinstance(repair, packets.Nack):
+        about = {"ssrc": ssrc, "talker_ssrc": repair.source, "missing": list(repair.numbers)}
+        return {"type": "gone" if repair.gone else "nack"} | about
+    values: dict[str, Any] = {"type": type(repair).__name__.lower(), "ssrc": ssrc}
+    for name, value in vars(repair).items():
+        if isinstance(value, Talker):
+            values |= {"uri": value.uri, "name": value.name}
+        elif value is not None:
+            key = "talker_ssrc" if name == "ssrc" else name
+            values[key] = list(value) if isinstance(value, tuple) else value
+    return values
 
 
 def _explain_message(message: tbcp.Message) -> dict[str, Any]:

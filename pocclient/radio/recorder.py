@@ -43,7 +43,8 @@ class Recording:
     @classmethod
     async def of(cls, burst: Burst, channel: str) -> Self:
         """Wait for the end of `burst`, and describe it without keeping it."""
-        return cls._so_far(burst, channel, (await burst.audio()).duration)
+        await burst.ended()
+        return cls._so_far(burst, channel, burst.duration)
 
     def to_json(self) -> dict[str, Any]:
         """The keys of a line of the index, with `file` as a whole path."""
@@ -64,8 +65,8 @@ class Recording:
             loss=round(burst.loss, 4),
             packets=burst.packets,
             codec=burst.codec,
-            late=getattr(burst, "late", False),
-            repaired=getattr(burst, "repaired", 0),
+            late=burst.late,
+            repaired=burst.repaired,
         )
 
 
@@ -104,7 +105,9 @@ class Recorder:
             entry = Recording._so_far(burst, channel).to_json()
             draft = await asyncio.to_thread(self._archive.begin, _stem(burst), entry)
             with contextlib.closing(draft):
-                await _write_live(draft, burst, channel)
+                # A late burst comes far quicker than it would play.
+                if not burst.late:
+                    await _write_live(draft, burst, channel)
                 # The whole burst also has the packets that came too late to be played.
                 audio = await burst.audio()
                 recording = Recording._so_far(burst, channel, audio.duration)

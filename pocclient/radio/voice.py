@@ -12,16 +12,22 @@ from ..audio.speech import FRAME, Frame, SpeechDetector, Wave
 
 TARGET = -22.0
 """The level of speech, in dBFS. It leaves room for peaks."""
-TOLERANCE = 1.5
+TOLERANCE = 1.0
 MAX_GAIN = 36.0
+LOUDEST_NOISE = -34.0
+"""The gain is not raised to make the noise louder than this."""
 CEILING = 29000.0
 """About -1 dBFS, since a codec overshoots a little."""
 
 _WINDOW = round(2.5 / FRAME)
+_SETTLED = round(0.4 / FRAME)
+_BATCH = round(0.2 / FRAME)
 _LONG_PAUSE = round(1.5 / FRAME)
-_DOUBT = 10.0
+_DOUBT = 14.0
 """How many dB louder than its first frame a word may turn out to be."""
-_DOUBT_FRAMES = 1.5
+_DOUBT_FRAMES = 8
+_VERY_WEAK = 13.0
+"""Speech that needs more gain than this is no mere beginning of a good word."""
 _RECOVERY = 10 ** (20 * FRAME / 20)
 """After a peak, the gain returns at 20 dB a second."""
 
@@ -54,6 +60,8 @@ class VoiceProcessor:
         """A new turn begins, perhaps by another talker: judge the level afresh."""
         if self._gain:
             self._gain.restart()
+        if self._stages:
+            self._stages.forget()
 
 
 class _Stages:
@@ -71,12 +79,16 @@ class _Stages:
     def _factor(self) -> float:
         return self._gain.factor if self._gain else 1.0
 
+    def forget(self) -> None:
+        if self._detector:
+            self._detector.forget()
+
     def run(self, samples: Samples) -> Samples:
         wave = self._high_pass.run(samples, self._factor)
         if self._denoiser:
             wave = self._denoiser.run(wave)
         if self._gain and self._detector:
-            for frame in self._detector.hear(wave):
+            for frame in self._detector.hear(wave, self._gain.patience):
                 self._gain.hear(frame)
         return self._limiter.run(wave, self._factor)
 
@@ -109,6 +121,11 @@ class _GainControl:
         self._powers: deque[float] = deque(maxlen=_WINDOW)
         self._paused_for = 0
 
+    @property
+    def patience(self) -> int:
+        """How many frames may wait to be judged: none, until the talker's level is known."""
+        return 1 if len(self._powers) < _SETTLED else _BATCH
+
     def restart(self) -> None:
         self._powers.clear()
 
@@ -121,10 +138,15 @@ class _GainControl:
         self._paused_for = 0
         self._powers.append(10 ** (frame.level / 10))
         needed = TARGET - 10 * math.log10(sum(self._powers) / len(self._powers))
-        doubt = _DOUBT * math.exp(-len(self._powers) / _DOUBT_FRAMES)
-        least, most = needed - TOLERANCE - doubt, min(needed + TOLERANCE, MAX_GAIN)
-        self._decibels = min(max(self._decibels, least), most)
+        least = min(self._proven(needed), LOUDEST_NOISE - (frame.level - frame.rise), MAX_GAIN)
+        self._decibels = min(max(self._decibels, least), needed + TOLERANCE)
         self.factor = 10 ** (self._decibels / 20)
+
+    def _proven(self, needed: float) -> float:
+        """A word's first frames are its weakest. Wait for more, unless these are very weak."""
+        frames = len(self._powers)
+        hasty = min(needed - _DOUBT * math.exp(-frames), 5 * (needed - _VERY_WEAK))
+        return max(needed - _DOUBT * math.exp(-frames / _DOUBT_FRAMES), hasty) - TOLERANCE
 
 
 class _Limiter:
@@ -139,14 +161,14 @@ class _Limiter:
         if not len(wave):
             return wave.astype(np.int16)
         sizes = np.abs(wave)
-        peak = max(1.0, float(sizes.max()))
+        peak = max(1.0, float(sizes[sizes.argmax()]))
         self._allowed = min(self._allowed * _RECOVERY ** (len(wave) / self._size), CEILING / peak)
         before, after = self._applied or gain, min(gain, self._allowed)
         self._applied = after
         if abs(after - before) < after / 500 and before * peak <= CEILING:
-            return np.rint(wave * after).astype(np.int16)
+            return (wave * after).astype(np.int16)
         # The block is our look ahead: be down by the first sample that would be too large.
         steps = int((sizes * before > CEILING).argmax()) if before * peak > CEILING else len(wave)
         gains = np.full(len(wave), after, np.float32)
         gains[:steps] = np.linspace(before, after, steps, endpoint=False)
-        return np.asarray(np.rint(wave * gains), np.int16)
+        return np.asarray(wave * gains, np.int16)

@@ -11,6 +11,7 @@ PRE_ROLL = 0.25
 """Sent from before the first frame that sounded like speech: a word may begin with a hiss."""
 MAX_HELD = 1.5
 
+_BATCH = 3
 _ATTACK = 4
 _GAP = 6
 """Frames of speech with no more than this between them belong together."""
@@ -44,7 +45,7 @@ class Vox:
             return audio
         self._held.append(audio)
         self._held_for += audio.duration
-        wanted = min(MAX_HELD, PRE_ROLL + self._onset_frames * FRAME)
+        wanted = min(MAX_HELD, PRE_ROLL + (self._onset_frames + _BATCH) * FRAME)
         while len(self._held) > 1 and self._held_for - self._held[0].duration >= wanted:
             self._held_for -= self._held.popleft().duration
         if not self.speaking:
@@ -62,7 +63,7 @@ class Vox:
     def _frames(self, audio: Audio) -> list[Frame]:
         if self._detector is None or self._detector.rate != audio.rate:
             self._detector = SpeechDetector(audio.rate)
-        return self._detector.hear(audio.samples.astype(np.float32))
+        return self._detector.hear(audio.samples.astype(np.float32), _BATCH)
 
     def _follow(self, frame: Frame) -> None:
         counts = frame.is_speech and (self._threshold is None or frame.level >= self._threshold)
