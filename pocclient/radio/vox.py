@@ -8,13 +8,16 @@ from ..audio.pcm import Audio
 from ..audio.speech import FRAME, Frame, SpeechDetector
 
 PRE_ROLL = 0.25
-"""Sent from before the first frame that sounded like speech: a word may begin with a hiss."""
+"""Sent from before the sound began to rise: a word may begin with a faint hiss."""
 MAX_HELD = 1.5
 
 _BATCH = 3
 _ATTACK = 4
 _GAP = 6
 """Frames of speech with no more than this between them belong together."""
+_STIR = 4.0
+_MAX_STIR = 25
+"""In noise, a first word may only stir the level, by this many dB and for this many frames."""
 _SWING = 5.0
 """A syllable swells and fades by at least this many dB. A motor that has started stays level."""
 
@@ -34,7 +37,7 @@ class Vox:
         self._held_for = 0.0
         self._onset: deque[float] = deque(maxlen=round(MAX_HELD / FRAME))
         """How far each frame of what may be a first word rose above the noise."""
-        self._onset_frames = self._quiet_frames = 0
+        self._onset_frames = self._quiet_frames = self._stirred_frames = self._still_frames = 0
 
     def hear(self, audio: Audio) -> Audio | None:
         """Take the microphone's next block. Return what to send, if anything."""
@@ -45,7 +48,8 @@ class Vox:
             return audio
         self._held.append(audio)
         self._held_for += audio.duration
-        wanted = min(MAX_HELD, PRE_ROLL + (self._onset_frames + _BATCH) * FRAME)
+        frames = max(self._onset_frames, min(self._stirred_frames, self._onset_frames + _MAX_STIR))
+        wanted = min(MAX_HELD, PRE_ROLL + (frames + _BATCH) * FRAME)
         while len(self._held) > 1 and self._held_for - self._held[0].duration >= wanted:
             self._held_for -= self._held.popleft().duration
         if not self.speaking:
@@ -68,6 +72,8 @@ class Vox:
     def _follow(self, frame: Frame) -> None:
         counts = frame.is_speech and (self._threshold is None or frame.level >= self._threshold)
         self._quiet_frames = 0 if counts else self._quiet_frames + 1
+        self._still_frames = 0 if frame.rise >= _STIR else self._still_frames + 1
+        self._stirred_frames = 0 if self._still_frames > _GAP else self._stirred_frames + 1
         if self.speaking:
             self.speaking = self._quiet_frames * FRAME < self._hang
         elif self._quiet_frames > _GAP:

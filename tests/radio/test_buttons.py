@@ -1,4 +1,4 @@
-"""Buttons and the busy line. With no uinput or gpio-sim, the libraries' devices are stood in for."""
+"""Buttons and the busy line. A stand-in takes the place of uinput and gpio-sim."""
 
 import asyncio
 import contextlib
