@@ -103,6 +103,7 @@ class ControlPlane:
         trusted = self._uplink.is_from_server(transaction)
         mode = answering.mode_of(request, privileged=trusted)
         answer = negotiate(endpoint, request)
+        transaction.flow.prove("")
         transaction.respond(180, [("Contact", in_kind(self._uplink.contact, request))])
         demand = standby.demand = None
         if mode and mode.required:

@@ -130,15 +130,21 @@ class Uplink:
         recipients: Sequence[URI] = (),
         on_progress: Callable[[Response], None] | None = None,
     ) -> Dialog:
-        first = self.flow
+        first, rang = self.flow, asyncio.Event()
+
+        def progress(response: Response) -> None:
+            if response.code > 100:
+                rang.set()
+            if on_progress:
+                on_progress(response)
 
         async def attempt() -> Dialog:
             if self.flow is not first:
                 await self._register()
             own = [*self.headers(target), ("Contact", self.contact), *headers]
-            return await self.agent.invite(self.flow, target, media, own, recipients, on_progress)
+            return await self.agent.invite(self.flow, target, media, own, recipients, progress)
 
-        dialog = await self._with_fail_over(attempt)
+        dialog = await self._with_fail_over(attempt, rang.is_set)
         if dialog.flow is not self.flow:
             self._redirected.add(dialog)
         elif dialog.answer and self._sighting is None:
@@ -230,8 +236,11 @@ class Uplink:
         """Whether the server may have lost its way to us."""
         flow, random = self.flow, environment.current.get().random
         self._ping_at = self._now() + self._ping_seconds * random.uniform(0.8, 1)
-        for other in (*self.agent.transports.connected(), *(d.flow for d in self._redirected)):
-            if other is not flow and not (isinstance(other, Connection) and other.closed.is_set()):
+        # The other end of a call may keep to a way that a redirect or a large INVITE took.
+        others: list[Flow] = [each for each in self.agent.transports.connected() if each.dialled]
+        others += [each.flow for each in self.agent.dialogs.values() if each in self._redirected]
+        for other in dict.fromkeys(others):
+            if other is not flow:
                 other.send(PING)
         # A pong speaks only for the first hop, and who waits for calls depends on the registrar.
         is_ponged = isinstance(flow, Connection) and await probing.is_ponged(flow)
@@ -286,7 +295,9 @@ class Uplink:
         except TimeoutError:
             raise _Silence from None
 
-    async def _with_fail_over(self, attempt: Callable[[], Awaitable[T]]) -> T:
+    async def _with_fail_over(
+        self, attempt: Callable[[], Awaitable[T]], got_through: Callable[[], bool] = lambda: False
+    ) -> T:
         """Go on to the next server when one is silent or in trouble (RFC 3263 section 4.3)."""
         while True:
             hop, host = self._hops[0], self.flow.local[0]
@@ -295,7 +306,8 @@ class Uplink:
             try:
                 result = await self.unless_refused(attempt())
             except NetworkError as error:
-                if self.agent.dialogs or all(each in self._shunned for each in self._hops):
+                is_last = all(each in self._shunned for each in self._hops)
+                if is_last or self.agent.dialogs or got_through():
                     raise
                 try:
                     await self.connect()

@@ -38,6 +38,7 @@ class Connection(Flow, asyncio.Protocol):
         self.protocol = protocol
         self.public_host = pool.public_host
         self.user: str | None = None
+        self.idle_seconds: float = IDLE_SECONDS
         self.dialled: Hop | None = None
         """Where we opened it to, if it was we who did."""
         self.reopens_at: Hop | None = None
@@ -81,8 +82,13 @@ class Connection(Flow, asyncio.Protocol):
     def prove(self, user: str) -> None:
         if self.user is None:
             self.user = user
-            self._expire_in(IDLE_SECONDS)
+            self._expire_in(self.idle_seconds)
             self._pool.limit(user)
+
+    def dismiss(self) -> None:
+        """What it was proved for has moved elsewhere."""
+        self.user = None
+        self._expire_in(UNPROVEN_SECONDS)
 
     def watch(self, on_lost: Callable[[], None]) -> Callable[[], None]:
         self._watchers[on_lost] = None
@@ -127,7 +133,7 @@ class Connection(Flow, asyncio.Protocol):
         self.heard.set()
         self.heard_at = asyncio.get_running_loop().time()
         if self.user is not None:
-            self._expire_in(IDLE_SECONDS)
+            self._expire_in(self.idle_seconds)
         self._buffer += data
         if self._begun:
             self._deliver()
@@ -150,4 +156,10 @@ class Connection(Flow, asyncio.Protocol):
         if self._timer:
             self._timer.cancel()
         if self.is_connected:
-            self._timer = asyncio.get_running_loop().call_later(seconds, self.close)
+            self._timer = asyncio.get_running_loop().call_later(seconds, self._expire)
+
+    def _expire(self) -> None:
+        if self._watchers and self.idle_seconds < IDLE_SECONDS:
+            self._expire_in(self.idle_seconds)  # A request still waits for its answer.
+        else:
+            self.close()

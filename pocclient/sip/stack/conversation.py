@@ -103,6 +103,8 @@ class Conversation:
         elif flow.reliable:
             flow.prove(Address.parse(self.remote).uri.user or "")
         before, self.flow = self.flow, flow
+        if isinstance(before, Connection) and not (flow.reliable or before.via_proxy):
+            before.dismiss()
         if (before.protocol, before.remote) != (flow.protocol, flow.remote):
             self.on_moved()
 

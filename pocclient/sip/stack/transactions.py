@@ -153,16 +153,21 @@ class ServerTransaction(_Timed):
         self.request = request
         self.tag = syntax.token()
         self._server = server
-        self.finished = False
+        self.code = 0
+        """Of the last response."""
         self.on_cancel: Callable[[], object] = lambda: None
         self.on_ack: Callable[[Request | None], None] | None = None
         """Gets the ACK of our 2xx, or None if it never comes."""
         self._last = b""
 
+    @property
+    def finished(self) -> bool:
+        return self.code >= 200
+
     def respond(self, code: int, headers: Headers = (), body: bytes = b"") -> None:
         if self.finished:
             return
-        self.finished = code >= 200
+        self.code = code
         headers = [*headers, ("Server", self._server)]
         self._last = bytes(syntax.new_response(self.request, code, self.tag, headers, body))
         self.flow.send(self._last)
@@ -252,10 +257,12 @@ class Transactions:
                 existing.acknowledged(request)
             return
         if existing and branch_of(existing.request) != branch_of(request):
-            # A proxy forked it, and two of the forks lead to us.
-            flow.send(bytes(syntax.new_response(request, 482, syntax.token())))
-            return
-        if existing:
+            if existing.code < 300:
+                # A proxy forked it, and two of the forks lead to us.
+                flow.send(bytes(syntax.new_response(request, 482, syntax.token())))
+                return
+            existing.end()  # A proxy tries again in another way.
+        elif existing:
             if existing.flow.reliable and flow.reliable:
                 existing.flow = flow  # It was sent again because its connection broke.
             existing.repeated()

@@ -15,6 +15,7 @@ from .locating import Hop
 from .pool import Pool
 
 DETOUR_SECONDS = 2.0
+DETOUR_IDLE_SECONDS = 64
 NO_TCP_SECONDS = 300
 MAX_NO_TCP = 1000
 
@@ -104,6 +105,7 @@ class Transports(Pool):
             async with asyncio.timeout(DETOUR_SECONDS):
                 connection = await self.connect(hop, source)
                 connection.local = flow.local  # That is where we listen.
+                connection.idle_seconds = DETOUR_IDLE_SECONDS
                 return connection
         self.shun_tcp(flow.remote)
         return flow
