@@ -15,7 +15,7 @@ _BATCH = 3
 _ATTACK = 4
 _GAP = 6
 """Frames of speech with no more than this between them belong together."""
-_STIR = 4.0
+_STIR = 5.0
 _MAX_STIR = 25
 """In noise, a first word may only stir the level, by this many dB and for this many frames."""
 _SWING = 5.0

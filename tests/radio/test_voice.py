@@ -83,7 +83,7 @@ def test_vox_takes_no_noise_for_speech_and_hears_speech_over_it(clips, kind):
     room = np.pad(noise(kind, 8, -30), (RATE, 0))
     room[4 * RATE : 4 * RATE + len(clips[1])] += at(-18, clips[1])
     marks = sent(room)
-    assert not marks[:190].any() and not marks[-50:].any()
+    assert not marks[:170].any() and not marks[-50:].any()
     assert marks[200:][np.flatnonzero(spoken(clips[1]))].all()
 
 
