@@ -1,0 +1,1 @@
+"""What `poc serve` runs beside the servers: the log, the metrics and the admin socket."""
