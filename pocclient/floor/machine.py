@@ -14,6 +14,7 @@ UNANSWERED_POLLS = 3
 REVOKE_WAIT = 2.0
 """Past the server's limit we wait this long for its Revoke, which brings the retry-after."""
 DEFAULT_ALERT_MARGIN = 5.0
+CROSSING = 0.9
 STALE_IDLES = 0.5
 """The holder takes an Idle for a late one, unless another came at least this long before."""
 
@@ -64,6 +65,7 @@ class FloorMachine:
         self._granted_at = 0.0
         self._remembered: Priority | None = None
         self._first_idle_at = NEVER
+        self._released_at = -NEVER
 
     @property
     def deadline(self) -> float:
@@ -107,6 +109,8 @@ class FloorMachine:
                 cause = Input.REPEATED_IDLE if repeated else Input.IDLE
                 if self.state is State.HAS_PERMISSION:
                     self._first_idle_at = min(self._first_idle_at, now)
+            case tbcp.Revoke(retry_after=0) if self._crossed_our_release(now):
+                return
             case tbcp.Revoke(retry_after=0):
                 cause = Input.REVOKE
             case tbcp.Revoke():
@@ -122,6 +126,11 @@ class FloorMachine:
     def retry_after(self, now: float) -> float:
         """The seconds that T12 still has to run."""
         return max(0.0, self.barred_until - now)
+
+    def _crossed_our_release(self, now: float) -> bool:
+        """Answering such a Revoke again would withdraw the request that we have made since."""
+        is_asking = self.state in (State.PENDING_REQUEST, State.QUEUED)
+        return is_asking and now < self._released_at + CROSSING
 
     def _run(self, step: Step) -> None:
         row = TABLE.get((self.state, step.cause))
@@ -165,11 +174,13 @@ class FloorMachine:
         self._resend_release(step)
 
     def _resend_release(self, step: Step) -> None:
+        self._released_at = step.now
         self._send_until_answered(tbcp.Release(self.ssrc, self.last_sequence), step.now)
 
     def _disown(self, step: Step) -> None:
         # The server thinks that we hold the floor, and may grant nothing until we let go.
         self.send(tbcp.Release(self.ssrc, None))
+        self._released_at = step.now
         # That also withdraws any request of ours, so the next must not look like a late copy.
         self._timestamp = self.ntp_time(step.now) if self.terms.timestamps else None
 

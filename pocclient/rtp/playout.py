@@ -35,6 +35,7 @@ class Decoder(Protocol):
     def decode(self, payload: bytes) -> Samples: ...
     def without_start(self, payload: bytes, seconds: float) -> bytes: ...
     def conceal(self, count: int) -> Samples: ...
+    def can_recover(self, following: bytes) -> bool: ...
     def recover(self, following: bytes) -> Samples | None: ...
 
 
@@ -118,7 +119,8 @@ class Playout:
             silent = gap > TOLERANCE or self._pauses.in_pause
             return self._fill(min(STEP, early)) if silent and early > TOLERANCE else None
         if self._reception.awaits(self._sequence, packet.sequence):
-            if gap > CONCEALED or self._reception.late:
+            rebuilt = gap / packet.lost if self._decoder.can_recover(packet.payload) else 0.0
+            if gap - rebuilt > CONCEALED or self._reception.late:
                 self._patient_to = max(self._patient_to, packet.sequence)
             if packet.sequence <= self._patient_to:
                 return self._fill(STEP)
@@ -162,7 +164,7 @@ class Playout:
         return samples
 
     def _earn_cut(self, played: float) -> None:
-        far = self._excess > FAR_BEHIND
+        far = self._excess > FAR_BEHIND and self._reception.repairable
         if self._behind_for > (FAR_PATIENCE if far else PATIENCE) and not self._filled:
             share = FULL_CUT if far else GENTLE_CUT
             self._may_cut = min(FRAME, self._may_cut + played * share / (1 - share))
@@ -190,7 +192,7 @@ class Playout:
         if self._hushed:
             return np.zeros(count, np.int16)
         samples = self._decoder.conceal(count)
-        if self._filled > CONCEALED and self._reception.gaps is not None:
+        if self._filled > CONCEALED and self._reception.repairable:
             self._hushed = True
             return _ramp(samples[::-1], rate)[::-1]
         return samples

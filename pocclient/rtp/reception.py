@@ -19,7 +19,7 @@ _LONGEST_PACKET = 0.4
 _LONGEST_DELAY = 10.0
 _OPENING_WAIT = 0.04
 _STRAGGLER_WAIT = 0.04
-_FADE = 0.095
+_FADE = 0.13
 """Random loss seldom makes a hole this long."""
 
 
@@ -65,6 +65,7 @@ class Reception:
         self.heard_out = False
         """A live listener has already reached the end."""
         self.last_arrival = 0.0
+        self.repairable = False
         self.repaired = 0
         self.late = False
         self.age = 0.0
@@ -75,7 +76,9 @@ class Reception:
         self._transit = QuickestTransit()
         self._size = 0
         self._newest_timestamp = first.timestamp
-        self._newest_start = 0.0
+        self._newest = first.sequence_number
+        """The last packet that has audio."""
+        self._newest_start = self._newest_at = 0.0
         self._spacing = _LONGEST_PACKET / 2
         self._packet_time = 0.0
 
@@ -129,6 +132,9 @@ class Reception:
         unbroken = step <= 10 and 0 <= seconds <= step * self._spacing + 0.001
         return self.fits(packet) and unbroken and not packet.marker
 
+    def mend_with(self, gaps: Requester) -> None:
+        self.gaps, self.repairable = gaps, True
+
     def stop_mending(self) -> None:
         self._expected, self.gaps = self.lost + len(self.packets), None
 
@@ -147,15 +153,17 @@ class Reception:
         sequence = self.highest + step
         if self.gaps is not None:
             self.gaps.arrived(sequence, now, resent=resent)
-        is_misplaced = step < 0 and not (resent or -_LONGEST_DELAY < seconds <= 0)
+        is_misplaced = sequence < self._newest and not (resent or -_LONGEST_DELAY < seconds <= 0)
         if sequence in self.packets or (is_misplaced and packet.payload):
             return
         self.lowest, self.highest = min(self.lowest, sequence), max(self.highest, sequence)
         stored = b""
         if packet.payload:
             start = self._newest_start + seconds
-            if step > 0:
-                start = self._advance(packet, step, seconds, now)
+            if sequence > self._newest:
+                start = self._advance(packet, max(1, step), seconds, now)
+            if sequence >= self._newest:
+                self._newest, self._newest_at = sequence, now
             stored = _TIMES.pack(start, self._time(packet, start, now, resent)) + packet.payload
         self.packets[sequence] = stored
         self.repaired += resent
@@ -174,7 +182,7 @@ class Reception:
 
     def _advance(self, packet: RtpPacket, step: int, seconds: float, now: float) -> float:
         """Return where a packet newer than all the others starts."""
-        waited = now - self.last_arrival
+        waited = now - self._newest_at
         if not 0 <= seconds <= waited + step * _LONGEST_PACKET + (MAX_SECONDS if self.late else 1):
             # The sender's timestamps jumped: go by our own clock instead.
             seconds = max(waited, min(self._spacing, 0.02))

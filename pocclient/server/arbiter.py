@@ -187,7 +187,7 @@ class Arbiter:
             if not late_copy:
                 self._dequeue(member)
             self.announce_to(member)
-        elif not late_copy and turn.release is None:
+        elif not late_copy and turn.release is None and not turn.begins_after(last):
             turn.release, turn.revoke, turn.repeat_revoke_at = release, None, NEVER
             member.settled_release = last
             turn.await_end(last, self.policy.last_packet_wait, now)

@@ -23,6 +23,7 @@ from .resending import Resending
 from .turn import Turn
 
 MAX_INVITED_BYTES = 600
+SOURCE_TIMEOUT = 10.0
 RECEIPT_SECONDS = 30.0
 
 
@@ -156,6 +157,10 @@ class GroupCore:
 
     def receive_control(self, member: Member, control: Control, now: float) -> None:
         self.dropped += control.damaged
+        # A member that retransmits also reports under that stream's SSRC, which is no change.
+        is_other = member.ssrc is not None and control.sender not in (None, member.ssrc)
+        if is_other and member.agreement.rtx_receiving and now < member.heard_at + SOURCE_TIMEOUT:
+            control = replace(control, sender=None)
         reported = control.sender is not None and self._is_from(member, control.sender, now)
         if control.repairs and (reported or control.sender is None):
             self._receive_repairs(member, control, now)

@@ -82,7 +82,7 @@ class Intake:
         gaps = turn.gaps
         if not gaps.tail_known:
             gaps.cover(gaps.unwrap(span.first), gaps.unwrap(span.last), now)
-        gaps.head_known, gaps.heard_at = True, now
+        gaps.hear(now, has_all=True)
         self._go_on(turn, now)
 
     def receipts(self, member: Member) -> list[Receipt]:

@@ -73,6 +73,13 @@ class Turn:
         self._recent.append(sequence)
         return self.gaps is None or last is None or wrapped(sequence - last, 16) <= 0
 
+    def begins_after(self, last: int | None) -> bool:
+        """Whether a Release that names this packet is for an earlier turn, and was overtaken."""
+        if last is None or not self.member.greeted:
+            return False
+        # With a Release for this turn comes the span of its packets.
+        return self.gaps is None or self.gaps.unwrap(last) < self.gaps.lowest
+
     def await_end(self, last: int | None, wait: float, now: float) -> None:
         """The Release has come, and the last packets may still be on their way."""
         self.ends_at = self._impatient_at = now if last is None else now + wait

@@ -238,7 +238,7 @@ class ClientCore:
             return self._listening_deadline < before[0] or self.floor.state is not before[1]
         self.malformed += packet.damaged
         self.membership.receive_control(packet, now)
-        self.transmitter.encoder.expect_loss(self.membership.loss)
+        self.transmitter.encoder.expect_loss(self.repairs.loss_to_guard(self.membership.loss))
         self.recovery.path.measure(self.membership.round_trip, self.receiver.delay.jitter)
         self.repairs.receive(packet.repairs, now, self.state)
         if self.repairs.delivery.final:

@@ -69,7 +69,8 @@ class Recovery:
     def follow(self, reception: Reception, first: RtpPacket, now: float) -> None:
         """A live burst has begun with `first`."""
         known = bool(first.marker) or not self.has_spans
-        gaps = reception.gaps = Requester(first.sequence_number, self.path, now, head_known=known)
+        gaps = Requester(first.sequence_number, self.path, now, head_known=known)
+        reception.mend_with(gaps)
         gaps.arrived(first.sequence_number, now)
         gaps.tail_known = not self.has_spans
         self._open.append(_Piece(reception.ssrc, gaps, reception))
@@ -77,6 +78,7 @@ class Recovery:
             self._close(self._open[0], now)
         if span := self._announced(reception.ssrc, now):
             self._place(span, now)
+            gaps.hear(now, has_all=False)
         self._schedule()
 
     def receive(self, packet: RtpPacket, format: PayloadFormat, now: float) -> None:
@@ -116,6 +118,9 @@ class Recovery:
         elif span.burst not in self._waiting:
             self._live, self._live_until = span, now + FRESH
         self._place(span, now)
+        for _, _, piece in self._within(span):
+            if piece is not None:
+                piece.gaps.hear(now, has_all=span.ended)
         self._settle(now)
         self._schedule()
 
@@ -159,8 +164,6 @@ class Recovery:
                 self._fetch(span, cursor, start - 1, now)
             if before is not None:
                 self._end(before, now)
-            if piece is not None:
-                piece.gaps.head_known, piece.gaps.heard_at = True, now
             before, cursor = piece, max(cursor, end + 1)
         if cursor <= last and before is not None:
             _extend(before, span.first + cursor, span.first + last, now)
@@ -217,7 +220,8 @@ class Recovery:
         elif piece.missed is not None:
             talker = piece.missed.talker or Talker(ssrc=piece.ssrc)
             reception = piece.reception = Reception(talker, format, packet, self._receiver.delay)
-            reception.gaps, reception.late = piece.gaps, resent
+            reception.mend_with(piece.gaps)
+            reception.late = resent
             reception.ended_at, reception.sealed = now, True
             reception.add(packet, now, resent=resent)
             self._receiver.admit(reception)

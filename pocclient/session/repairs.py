@@ -13,6 +13,8 @@ from ..rtp.repair.resender import Outlet, Resender
 from .delivery import KEPT_SECONDS, Delivery
 from .recovery import Recovery
 
+MAX_GUARDED_LOSS = 0.15
+"""More redundancy would take bits from speech that repair brings whole anyway."""
 _DIRECT_ORIGINALS = {rtx: original for original, rtx in codecs.DIRECT_RTX.items()}
 
 
@@ -66,6 +68,10 @@ class Repairs:
             delivery.history = History(format.clock_rate, KEPT_SECONDS)
             delivery.confirmed = self._recovery.has_spans
             self._outlet = Outlet(delivery.history, rtx_type)
+
+    def loss_to_guard(self, loss: float) -> float:
+        """How much loss the codec's redundancy should be set for."""
+        return min(loss, MAX_GUARDED_LOSS) if self._rtx_types else loss
 
     def after_report(self, *, talking: bool) -> bytes:
         """What to add to a regular report."""

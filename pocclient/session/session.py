@@ -64,7 +64,8 @@ class Session:
 
     @property
     def me(self) -> Talker:
-        return self._core.me
+        """Who we are to the others."""
+        return self._core.membership.seen_as
 
     @property
     def talker(self) -> Talker | None:

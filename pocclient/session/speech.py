@@ -101,7 +101,7 @@ class Speech:
             return False
         left = self._core.floor.talk_ends - self._driver.now() - self._core.transmitter.buffered
         left -= min(LAST_MOMENT, limit / 4)
-        if left > min(PAUSE_SEARCH, limit / 2) or self._script.ends_within(left):
+        if left > min(PAUSE_SEARCH, limit / 4) or self._script.ends_within(left):
             return False
         return self._pauses.in_pause or left <= 0
 
@@ -118,7 +118,7 @@ class Speech:
             return
         elif gave_way or self._may_resume(turn):
             self._holes += max(0.0, delivery.undelivered - delivery.unconfirmed_end)
-            if turn.cut_short or delivery.unconfirmed_end:
+            if start + delivery.resume_at < self._script.position - 0.001:
                 self._script.rewind(start + max(0.0, delivery.resume_at - OVERLAP))
         else:
             raise turn.loss(self._core.closed or self._driver.leaving, start)

@@ -20,6 +20,8 @@ LIVE_SILENCE_AFTER = 0.5
 """Audio that comes this late follows a silence. A microphone has none, so it gets more slack."""
 DRY_AFTER = 0.25
 """A source that pauses for this long has the end of its last word sent."""
+BLOCKED = 2.0
+"""After such a stall the floor may be gone, so what is overdue does not all go out at once."""
 FAST_CLOCK = 0.99
 """A sound card may run this much ahead of the system clock without building up delay."""
 
@@ -135,6 +137,8 @@ class Transmitter:
 
     def pump(self, now: float) -> None:
         """Send what is due."""
+        if self._frames and self.started and not self.live and now > self._due + BLOCKED:
+            self._resume(now)
         while now >= self.deadline:
             if not self._frames:
                 self._flush(now)

@@ -63,6 +63,7 @@ class Requester:
         self.spacing = 0.02
         self.heard_at = now
         """When anything last came from the sender about this burst."""
+        self._able_at = now
         self.missing: dict[int, _Want] = {}
         self.path = path
         self._head = _Want(now + path.reordering)
@@ -88,7 +89,7 @@ class Requester:
 
     def arrived(self, number: int, now: float, *, resent: bool = False) -> None:
         number = self.unwrap(number)
-        self.heard_at = now
+        self.heard_at = self._able_at = now
         self._probe_at = now + self.spacing + QUIET if self.probes else NEVER
         if number == self.highest + 1:
             self.highest = number
@@ -98,6 +99,12 @@ class Requester:
         self.received += self.missing.pop(number, None) is not None
         if resent:
             self._flow = (number, now + self.path.retry)
+
+    def hear(self, now: float, *, has_all: bool) -> None:
+        """The sender has said where the burst begins. It may itself be waiting for parts of it."""
+        self.head_known, self.heard_at = True, now
+        if has_all:
+            self._able_at = now
 
     def cover(self, first: int, last: int, now: float) -> None:
         """These packets exist. Numbers are as `unwrap` gives them."""
@@ -142,7 +149,7 @@ class Requester:
         return numbers
 
     def _try(self, want: _Want, now: float) -> bool:
-        want.tries += self.heard_at > want.asked_at
+        want.tries += self._able_at > want.asked_at
         want.asked_at, want.ask_at = now, now + self.path.retry
         return want.tries <= MAX_TRIES
 
