@@ -2,6 +2,7 @@
 
 import os
 import stat
+import sys
 import tempfile
 from pathlib import Path
 
@@ -12,8 +13,8 @@ MAX_LINE = 1024
 
 def socket_folder() -> Path:
     """A folder that only this user can enter."""
-    if not hasattr(os, "getuid"):
-        raise click.ClickException("poc ctl needs Unix sockets, which this system lacks.")
+    if sys.platform == "win32":
+        raise click.ClickException("This needs Unix sockets, which Windows lacks.")
     base = os.environ.get("XDG_RUNTIME_DIR") or tempfile.gettempdir()
     folder = Path(base, f"pocclient-{os.getuid()}")
     try:

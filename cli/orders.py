@@ -1,130 +1,112 @@
 """The text commands that `poc talk --json` and `poc ctl` share."""
 
-import asyncio
-import contextlib
 import dataclasses
-import json
 import os
-from collections.abc import AsyncIterator
 from typing import Any
 
-import click
+from pocclient import InvalidArgument, PocError, Talker, printable
+from pocclient.radio import Pending, Radio
 
-import pocclient
+from .config.settings import ANSWERS, PRIORITIES
 
-from .. import control
-from ..config.settings import PRIORITIES
-from .radio import NO_MICROPHONE, Radio
+Reply = dict[str, Any]
 
 USAGE = (
     "press [PRIORITY], release, toggle, priority PRIORITY, for USER [PRIORITY], channel NAME, "
-    "accept, refuse, busy, call URI..., hangup, status, quit"
+    "accept, refuse, busy, call URI..., hangup, alert USER [TEXT], answer accept|ask|refuse, "
+    "do-not-disturb on|off, volume PERCENT [TALKER], status, quit"
 )
-MAX_CONTROLLERS = 8
 
 
-def execute(radio: Radio, line: str) -> dict[str, Any] | None:
-    """Carry out one command, and return its reply if it has one."""
+def execute(radio: Radio, line: str) -> Reply | Pending[Any] | None:
+    """Carry out one command. Return its reply, or the request that it made, if there is one."""
+    try:
+        result = _dispatch(radio, line)
+    except PocError as refusal:
+        return error(str(refusal))
+    radio.status  # noqa: B018 (it waits its turn, so a flood of commands cannot pile up)
+    return result
+
+
+def _dispatch(radio: Radio, line: str) -> Reply | Pending[Any] | None:
     word, *arguments = line.split() or [""]
-    session = radio.channel.session
-    labels = [channel.label.casefold() for channel in radio.channels]
-    keys = word.lower() == "press" or (word.lower() == "toggle" and not radio.keyed)
-    if keys and not radio.sound.can_talk:
-        return _error(NO_MICROPHONE)
-    match word.lower(), *arguments:
+    last: Any = arguments[-1].lower() if arguments else None
+    match word.lower().replace("_", "-"), *arguments:
         case ("",):
             pass
         case ("press",):
-            radio.press()
-        case "press", level if level.lower() in PRIORITIES:
-            radio.press(level.lower())
+            return radio.press()
+        case "press", _ if last in PRIORITIES:
+            return radio.press(last)
         case ("release",):
-            radio.release()
+            return radio.release()
         case ("toggle",):
-            radio.toggle()
-        case "priority", level if level.lower() in PRIORITIES:
-            radio.set_priority(level.lower())
+            return radio.toggle()
+        case "priority", _ if last in PRIORITIES:
+            radio.priority = last
         case "for", user, *level if len(level) < 2:
             who = int(user) if user.isdecimal() else user
-            priority: Any = level[0].lower() if level else None
-            radio.attempt(session.request_for(who, priority=priority))
-        case "channel", label:
-            if label.casefold() not in labels:
-                return _error(f"There is no channel {label!r}. Choose from {', '.join(labels)}.")
-            radio.select(labels.index(label.casefold()))
+            return radio.request_for(who, priority=last if level else None)
+        case "channel", _, *_:
+            return radio.select(line.split(maxsplit=1)[1].strip())
         case ("accept",):
-            session.accept()
+            return radio.accept()
         case ("refuse" | "busy" as how,):
-            session.refuse(busy=how == "busy")
+            return radio.refuse(busy=how == "busy")
         case "call", *targets if targets:
-            radio.attempt(session.dial(*targets))
+            return radio.dial(*targets)
         case ("hangup",):
-            radio.attempt(session.hang_up())
+            return radio.hang_up()
+        case "alert", user, *_:
+            return radio.alert(user, text="".join(line.split(maxsplit=2)[2:]).strip())
+        case "answer", _ if last in ANSWERS:
+            radio.answer = last
+        case "do-not-disturb" | "dnd", _ if last in ("on", "off"):
+            radio.do_not_disturb = last == "on"
+        case "volume", percent if percent.isdecimal():
+            radio.volume = int(percent)
+        case "volume", percent, *name if percent.isdecimal():
+            return radio.set_volume_of(_talker(radio, " ".join(name)), int(percent))
         case ("status",):
             return status(radio)
         case ("quit",):
-            radio.quitting.set()
+            radio.close()
         case _:
-            return _error(f"Cannot do {line.strip()[:80]!r}. The commands are: {USAGE}.")
+            return error(f"Cannot do {line.strip()[:80]!r}. The commands are: {USAGE}.")
     return None
 
 
-def status(radio: Radio) -> dict[str, Any]:
-    session = radio.channel.session
+def status(radio: Radio) -> Reply:
+    now = radio.status
+    channel = now.channel
     return {
         "event": "status",
-        "channel": radio.channel.label,
-        "state": session.state.value,
-        "keyed": radio.keyed,
-        "priority": radio.channel.priority,
-        "talker": session.talker and dataclasses.asdict(session.talker),
-        "members": [dataclasses.asdict(member) for member in session.members],
-        "time_left": session.time_left,
-        "retry_after": session.retry_after,
-        "underruns": radio.sound.underruns,
-        "stats": dataclasses.asdict(session.stats),
+        "channel": channel.label,
+        "state": channel.state.value,
+        "keyed": now.keyed,
+        "priority": channel.priority.name.lower(),
+        "talker": channel.talker and dataclasses.asdict(channel.talker),
+        "members": [dataclasses.asdict(member) for member in channel.members],
+        "time_left": channel.time_left,
+        "retry_after": channel.retry_after,
+        "do_not_disturb": channel.do_not_disturb,
+        "answer": channel.answer,
+        "volume": radio.volume,
+        "behind": round(now.playing.behind, 3) if now.playing else 0.0,
+        "underruns": now.underruns,
+        "stats": channel.stats and dataclasses.asdict(channel.stats),
         "pid": os.getpid(),
     }
 
 
-@contextlib.asynccontextmanager
-async def control_socket(radio: Radio) -> AsyncIterator[None]:
-    """Take commands from `poc ctl` for the block. The radio works without, if it must."""
-    connected: set[asyncio.StreamWriter] = set()
-
-    async def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        connected.add(writer)
-        with contextlib.closing(writer), contextlib.suppress(OSError, ValueError):
-            if len(connected) <= MAX_CONTROLLERS:
-                # The sender waits for this, so a command cannot lie in wait while we are stopped.
-                writer.write(b"ready\n")
-                line = await asyncio.wait_for(reader.readline(), 3)
-                reply = await _execute_now(radio, line.decode(errors="replace"))
-                writer.write(json.dumps(reply).encode() + b"\n")
-        connected.discard(writer)
-
-    with contextlib.ExitStack() as cleanup:
-        try:
-            path = control.socket_folder() / f"{os.getpid()}.sock"
-            server = await asyncio.start_unix_server(serve, path, limit=control.MAX_LINE)
-            cleanup.callback(path.unlink, missing_ok=True)
-            cleanup.callback(server.close)
-            path.chmod(0o600)
-        except (click.ClickException, OSError) as error:
-            radio.complain(f"`poc ctl` will not work: {error}")
-        yield
+def error(message: str) -> Reply:
+    return {"event": "error", "message": printable(message)}
 
 
-async def _execute_now(radio: Radio, line: str) -> dict[str, Any]:
-    """As `execute`, but a failure to hang up goes to whoever asked."""
-    if line.split() != ["hangup"]:
-        return execute(radio, line) or {"event": "ok"}
-    try:
-        await radio.channel.session.hang_up()
-    except pocclient.PocError as error:
-        return _error(str(error))
-    return {"event": "ok"}
-
-
-def _error(message: str) -> dict[str, Any]:
-    return {"event": "error", "message": pocclient.printable(message)}
+def _talker(radio: Radio, name: str) -> Talker:
+    now = radio.status
+    members = (member for channel in now.channels for member in channel.members)
+    for talker in (*members, *(burst.talker for burst in now.history)):
+        if name.casefold() in (str(talker).casefold(), (talker.uri or "").casefold()):
+            return talker
+    raise InvalidArgument(f"Nobody here is called {name[:80]!r}. `status` lists the members.")

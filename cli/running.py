@@ -63,7 +63,8 @@ def run(
     main: Coroutine[Any, Any, T], *, log_level: int = logging.WARNING, also_on_suspend: bool = False
 ) -> T | None:
     """Run `main`. Ctrl-C, SIGTERM and a hang-up cancel it, and the result is then None."""
-    log = Output(2, lambda missed: f"({missed} lines were not read in time.)")
+    # A copy, since standard error is shut for a moment whenever a sound device is looked for.
+    log = Output(os.dup(2), lambda missed: f"({missed} lines were not read in time.)")
     logging.basicConfig(format="%(message)s", level=logging.WARNING, stream=log)
     logging.getLogger("pocclient").setLevel(log_level)
 
@@ -115,6 +116,10 @@ def notify_ready(state: str = "READY=1") -> None:
                 manager.sendto(state.encode(), re.sub("^@", "\0", address))
         except OSError as error:
             note(f"Cannot tell the service manager how we are: {error.strerror or error}.")
+
+
+def has_terminal() -> bool:
+    return sys.stdin.isatty() and sys.stdout.isatty() and os.environ.get("TERM") != "dumb"
 
 
 def note(text: str) -> None:

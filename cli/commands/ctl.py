@@ -3,21 +3,45 @@
 import contextlib
 import json
 import socket
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import click
 
 from ..control import MAX_LINE, socket_folder
 
-ACTIONS = ("press", "release", "toggle", "status", "accept", "refuse", "hangup", "quit")
+# With the words that may follow each; None for free text.
+ACTIONS = {
+    "press": ("", "normal", "high", "preemptive"),
+    **dict.fromkeys(("release", "toggle", "status", "accept", "refuse", "hangup", "quit"), ("",)),
+    "answer": ("accept", "ask", "refuse"),
+    "do-not-disturb": ("on", "off"),
+    **dict.fromkeys(("alert", "channel", "volume")),
+}
 
 
 @click.command()
-@click.argument("action", type=click.Choice(ACTIONS, case_sensitive=False))
-@click.argument("priority", required=False, type=click.Choice(["normal", "high", "preemptive"]))
+@click.argument("action", type=click.Choice(list(ACTIONS), case_sensitive=False))
+@click.argument("words", nargs=-1)
 @click.option("--pid", type=int, help="Which client, if several are running.")
-def ctl(action: str, priority: str | None, pid: int | None) -> None:
-    """Key a running `poc talk`, as from a desktop shortcut or a foot switch."""
+def ctl(action: str, words: tuple[str, ...], pid: int | None) -> None:
+    """Key a running `poc talk`, as from a desktop shortcut or a foot switch.
+
+    \b
+    press [normal|high|preemptive], answer accept|ask|refuse, do-not-disturb on|off,
+    alert USER [TEXT], channel NAME and volume PERCENT [TALKER] take more words.
+    """
+    rest, allowed = " ".join(" ".join(words).split()), ACTIONS[action]
+    if allowed and rest.lower() not in allowed:
+        choices = ", ".join(filter(None, allowed)) or "nothing"
+        raise click.UsageError(f"After {action} comes {choices}, not {rest!r}.")
+    command = f"{action} {rest}"
+    if len(command.encode(errors="replace")) >= MAX_LINE:
+        raise click.UsageError(f"That is too long. Keep it under {MAX_LINE} bytes.")
+    if sys.platform == "win32":
+        raise click.ClickException(
+            "poc ctl needs Unix sockets. On Windows, write commands to `poc talk --json`."
+        )
     with contextlib.ExitStack() as connections:
         clients = {}
         for path in sorted(socket_folder().glob(f"{pid or '*'}.sock")):
@@ -36,7 +60,6 @@ def ctl(action: str, priority: str | None, pid: int | None) -> None:
             )
         # All at once, so that a suspended client does not hold up the others' release.
         with ThreadPoolExecutor(len(clients)) as threads:
-            command = f"{action} {priority or ''}"
             replies = list(threads.map(lambda client: _ask(client, command), clients.values()))
     failures = []
     for number, reply in zip(clients, replies, strict=True):
@@ -52,7 +75,7 @@ def _ask(connection: socket.socket, command: str) -> dict[str, str]:
     try:
         with connection.makefile("rb") as lines:
             lines.readline(MAX_LINE)
-            connection.sendall(f"{command}\n".encode())
+            connection.sendall(f"{command}\n".encode(errors="replace"))
             reply: dict[str, str] = json.loads(lines.readline(1 << 20))
     except (OSError, ValueError):
         return {"event": "error", "message": "The client does not answer. Is it suspended?"}

@@ -12,12 +12,11 @@ import click
 
 import pocclient
 from pocclient import devices, events
+from pocclient.radio import Recorder
 from pocclient.server import serve
 
 from ..config import settings
-from ..recorder import Recorder
-from ..running import Failure, note, run
-from .talk import has_terminal, show_screen
+from ..running import Failure, has_terminal, note, run
 
 SAMPLES = Path(__file__).parent.parent / "samples"
 GREETING = "Say something, and the parrot says it back."
@@ -25,6 +24,7 @@ GREETING = "Say something, and the parrot says it back."
 
 @click.command()
 @click.option("--script", is_flag=True, help="Let two bots talk, with no sound card or screen.")
+@click.option("--web", is_flag=True, help="Talk to the parrot from a browser.")
 @click.option(
     "--out",
     type=settings.FILE,
@@ -34,8 +34,13 @@ GREETING = "Say something, and the parrot says it back."
     help="Where the script keeps what was heard.",
 )
 @settings.options({key: settings.RADIO[key] for key in ("mic", "speaker", "mode", "key")})
-def demo(script: bool, out: Path, **_: Any) -> None:
+def demo(script: bool, web: bool, out: Path, **_: Any) -> None:
     """Hear your own voice come back from a parrot, through a server on this machine."""
+    if web and script:
+        raise click.UsageError("Choose --web or --script.")
+    if web:
+        run(_in_a_browser())
+        return
     if not script:
         values = settings.Config().resolve("parrot")
         if (obstacle := _obstacle(values)) is None:
@@ -45,10 +50,10 @@ def demo(script: bool, out: Path, **_: Any) -> None:
     run(_conversation(out))
 
 
-def _obstacle(values: settings.Values) -> str | None:
+def _obstacle(values: settings.Settings) -> str | None:
     if not has_terminal():
         return "There is no terminal."
-    if values["mic"] and values["speaker"]:
+    if values.mic and values.speaker:
         return None
     try:
         found = devices.devices()
@@ -59,15 +64,32 @@ def _obstacle(values: settings.Values) -> str | None:
     return None
 
 
-async def _with_parrot(values: settings.Values) -> None:
-    async with serve(port=0) as server, pocclient.connect(server.address, name="Parrot") as parrot:
-        repeating = asyncio.create_task(_repeat(parrot))
+async def _with_parrot(values: settings.Settings) -> None:
+    from ..screen import app
+
+    async with _parrot_group() as address:
         # The user's own settings for a session are meant for other servers.
         plain: dict[str, Any] = {key: setting.default for key, setting in settings.SESSION.items()}
         del plain["name"]
-        ours = dataclasses.replace(values, **plain, target=server.address)
+        ours = dataclasses.replace(values, **plain, target=address)
+        await app.run([ours], GREETING)
+
+
+async def _in_a_browser() -> None:
+    from pocclient import web
+
+    async with _parrot_group() as address, web.serve(address, port=0, title="Parrot") as gateway:
+        note(f"Open this in a browser. {GREETING} Ctrl-C quits.")
+        click.echo(gateway.url)
+        await asyncio.Event().wait()
+
+
+@contextlib.asynccontextmanager
+async def _parrot_group() -> AsyncIterator[str]:
+    async with serve(port=0) as server, pocclient.connect(server.address, name="Parrot") as parrot:
+        repeating = asyncio.create_task(_repeat(parrot))
         try:
-            await show_screen([ours], GREETING)
+            yield server.address
         finally:
             repeating.cancel()
 
@@ -82,7 +104,7 @@ async def _conversation(out: Path) -> None:
     def fail(message: str) -> None:
         raise Failure(message.removesuffix(" The call goes on."))
 
-    recorder = Recorder(out, fail)
+    recorder = Recorder(out, on_error=fail)
     started = time.monotonic()
 
     def show(who: str, text: str) -> None:
@@ -95,10 +117,8 @@ async def _conversation(out: Path) -> None:
 
     async def record(bursts: AsyncIterator[pocclient.Burst]) -> None:
         async for burst in bursts:
-            if entry := await recorder.record(burst, "demo"):
-                show(
-                    "Listener", f"saved {entry['duration']} s of {burst.talker} as {entry['file']}"
-                )
+            kept = await recorder.record(burst, "demo")
+            show("Listener", f"saved {kept.duration} s of {burst.talker} as {kept.file}")
 
     async with (
         asyncio.TaskGroup() as tasks,

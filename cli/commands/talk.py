@@ -1,15 +1,11 @@
 """poc talk"""
 
-import os
-import sys
 from typing import Any
 
 import click
 
 from ..config import settings
-from ..radio import json_lines
-from ..radio.radio import Radio
-from ..running import Failure, run
+from ..running import Failure, has_terminal, run
 
 
 @click.command()
@@ -29,21 +25,14 @@ def talk(targets: tuple[str, ...], as_json: bool, **_: Any) -> None:
     several, the first that has a talker is heard, and Tab chooses where you speak.
     """
     config = settings.Config()
-    values = [config.resolve(target) for target in targets]
-    if not as_json and not has_terminal():
-        raise Failure("The screen needs a terminal. For a script, use --json.", 2)
-    run(_talk_in_json(values) if as_json else show_screen(values))
+    channels = [config.resolve(target) for target in dict.fromkeys(targets)]
+    if as_json:
+        from .. import json_lines
 
+        run(json_lines.run(channels))
+    elif not has_terminal() or (not channels[0].stdin and "stdin" in channels[0].given):
+        raise Failure("The screen needs a terminal. For a script or a service, use --json.", 2)
+    else:
+        from ..screen import app
 
-def has_terminal() -> bool:
-    return sys.stdin.isatty() and sys.stdout.isatty() and os.environ.get("TERM") != "dumb"
-
-
-async def show_screen(values: list[settings.Values], greeting: str = "") -> None:
-    from ..screen.app import Screen
-
-    await Screen(Radio(values, answer="ask"), greeting).run()
-
-
-async def _talk_in_json(values: list[settings.Values]) -> None:
-    await json_lines.run(Radio(values, answer="accept"))
+        run(app.run(channels))

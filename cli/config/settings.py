@@ -160,12 +160,6 @@ class Settings(SessionSettings, RecordingSettings, SayingSettings, RawSettings, 
     given: frozenset[str] = frozenset()
     """The settings that came from a flag or a variable, not from the file."""
 
-    def __getitem__(self, key: str) -> Any:
-        return getattr(self, key)
-
-
-Values = Settings
-
 
 def _table(group: type) -> dict[str, Setting]:
     return {each.name: each.metadata["setting"] for each in fields(group)}

@@ -3,34 +3,27 @@
 import asyncio
 import contextlib
 import functools
-import gc
 import logging
 import os
-import sys
-from collections.abc import AsyncIterator, Callable, Iterator
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from prompt_toolkit import Application
-from prompt_toolkit.application import in_terminal
-from prompt_toolkit.application.current import set_app
-from prompt_toolkit.key_binding import KeyBindings, KeyPressEvent
 from prompt_toolkit.keys import Keys
-from prompt_toolkit.layout import Layout
 
-from pocclient import State, events
+from pocclient import Priority, State, events
+from pocclient.radio import DeviceChanged, Failed, Radio
 
-from ..config.settings import PRIORITIES
-from ..radio import commands
-from ..radio.keying import TalkKey, Vox
-from ..radio.radio import Channel, Radio
-from ..radio.suspending import releasing_on_suspend, suspend
+from ..config.settings import ANSWERS, Settings
+from ..operating import make_radio, operate, suspend
 from .canvas import Canvas
 from .keys import Key
-from .terminal import discard_typeahead, open_terminal, saved_modes
-from .view import STYLE, Line, View
+from .talk_key import TalkKey
+from .terminal import discard_typeahead, enable_kitty, open_terminal, saved_modes
+from .view import View
 
-REFRESH = 0.07
-NOTICE_SECONDS = 8
+REFRESH = 0.1
+_PRIORITIES = (Priority.NORMAL, Priority.HIGH, Priority.PREEMPTIVE)
 _KEY_NAMES = {" ": "space", "c-m": "enter", "c-j": "enter", "c-i": "tab"}
 _CANCELLED = {
     events.CancelCause.TIMED_OUT: "The server did not answer. Try again.",
@@ -39,191 +32,223 @@ _CANCELLED = {
 }
 
 
+async def run(targets: Sequence[Settings], greeting: str = "") -> None:
+    radio = make_radio(targets, "ask")
+    screen = Screen(radio, targets[0], greeting)
+    await operate(radio, screen, wait=any(each.wait for each in targets))
+
+
 class Screen:
-    def __init__(self, radio: Radio, greeting: str = "") -> None:
-        self._radio = radio
-        self._view = View(radio, notice=greeting)
-        self._talk_key = TalkKey(radio)
-        self._shown: list[Line] = []
-        self._notice_timer: asyncio.TimerHandle | None = None
-        radio.on_event, radio.on_report = self._on_event, self._on_report
-        radio.sound.metering = True
-        if radio.values["mode"] == "vox":
-            radio.sound.on_audio = Vox(radio).hear
-        bindings = KeyBindings()
-        bindings.add(Keys.Any)(self._on_typed)
-        bindings.add(Keys.BracketedPaste)(lambda event: None)
+    """It draws on a thread of its own: a terminal that stalls must not delay a key's release."""
+
+    def __init__(self, radio: Radio, settings: Settings, greeting: str) -> None:
+        self._radio, self._talk_key_name = radio, settings.key
+        self._view = View(radio, settings)
+        self._view.tell(greeting, seconds=float("inf"))
+        self._talk_key = TalkKey(radio, settings)
+        self._loop = asyncio.get_running_loop()
         self._restore_modes = saved_modes()
-        terminal_input, terminal_output = open_terminal(self._on_key)
-        self._app: Application[None] = Application(
-            Layout(Canvas(self._lines_to_show)),
-            style=STYLE,
-            key_bindings=bindings,
-            full_screen=True,
-            input=terminal_input,
-            output=terminal_output,
-        )
-        # Its default bindings would take keys from us, and wait to see what follows Escape.
-        self._app._default_bindings = KeyBindings()
+        self._input, self._output = open_terminal(self._on_key)
+        self._canvas = Canvas(self._output)
+        self._drawing = threading.Lock()
+        self._changed = threading.Event()
+        self._is_showing = False
+        self._bug: BaseException | None = None
 
-    async def run(self) -> None:
-        radio = self._radio
-        # Drawing must not keep the sound card's threads waiting for the interpreter.
-        sys.setswitchinterval(0.001)
-        async with radio.running(), commands.control_socket(radio):
-            with releasing_on_suspend(radio, self._in_shell), self._catching_stderr():
-                # Drawing makes cyclic garbage. A collection that also walked every imported
-                # module would stop the sound for 50 ms or more.
-                gc.freeze()
-                radio.spawn(self._refresh())
-                discard_typeahead()
-                try:
-                    await self._app.run_async(
-                        pre_run=lambda: radio.spawn(self._exit_on_quit()),
-                        handle_sigint=False,
-                        set_exception_handler=False,
-                    )
-                except EOFError:
-                    pass  # The terminal is gone.
-                finally:
-                    radio.release()
+    def on_event(self, channel: str | None, event: events.Event) -> None:
+        match event:
+            case events.Denied(reason, phrase):
+                self._tell(f"Denied: {reason.sentence} {phrase}")
+            case events.Revoked(reason):
+                self._tell(f"Revoked: {reason.sentence}")
+            case events.Cancelled(cause) if cause in _CANCELLED:
+                self._tell(_CANCELLED[cause])
+            case events.Released(undelivered) if undelivered:
+                self._tell(f"{undelivered:.1f} s of what you said never reached the server.")
+            case events.Granted():
+                self._tell("")
+            case events.IncomingCall() if channel and not self._radio.status.keyed:
+                self._radio.select(channel)
+            case events.Alerted():
+                self._view.add_alert(event)
+            case events.Closed(error) if error:
+                self._tell(f"{channel}: {error}")
+            case Failed(message) | DeviceChanged(message=message):
+                self._tell(message)
+        self._changed.set()
 
-    @contextlib.asynccontextmanager
-    async def _in_shell(self) -> AsyncIterator[None]:
-        with set_app(self._app):
-            async with in_terminal():
+    def on_waiting(self) -> None:
+        pass
+
+    @contextlib.contextmanager
+    def attending(self) -> Iterator[None]:
+        painter = threading.Thread(target=self._paint, name="screen", daemon=True)
+        with self._catching_stderr(), self._input.raw_mode(), self._input.attach(self._read_keys):
+            discard_typeahead()
+            self._canvas.open()
+            self._is_showing = True
+            painter.start()
+            try:
+                yield
+            finally:
+                self._is_showing = False
+                self._changed.set()
+                painter.join()
+                self._canvas.close()
+        if self._bug:
+            raise self._bug
+
+    @contextlib.contextmanager
+    def in_shell(self) -> Iterator[None]:
+        with self._drawing:
+            self._canvas.close()
+            with self._input.cooked_mode():
                 self._restore_modes()
                 yield
-                discard_typeahead()
+            discard_typeahead()
+            self._canvas.open()
+        self._changed.set()
 
-    async def _exit_on_quit(self) -> None:
-        await self._radio.quitting.wait()
-        if self._app.future and not self._app.future.done():
-            self._app.exit()
+    def _paint(self) -> None:
+        try:
+            while self._is_showing:
+                with self._drawing:
+                    self._changed.clear()
+                    if self._view.kitty:
+                        enable_kitty(self._output)
+                    rows, columns = self._output.get_size()
+                    self._canvas.draw(self._view.lines(columns, rows), columns)
+                self._changed.wait(REFRESH)
+        except Exception as error:
+            self._die_of(error)
 
-    async def _refresh(self) -> None:
-        while True:
-            await asyncio.sleep(REFRESH)
-            await self._radio.sound.lull()
-            if self._lines() != self._shown:
-                self._app.invalidate()
+    def _die_of(self, bug: BaseException) -> None:
+        self._bug = self._bug or bug
+        self._radio.close()
 
     @contextlib.contextmanager
     def _catching_stderr(self) -> Iterator[None]:
         """Keep sound drivers and the log from writing over the screen, and die of our own bugs."""
-        loop, root = asyncio.get_running_loop(), logging.getLogger()
-        notices = _NoticeHandler(self._show)
-
-        async def crash(error: BaseException) -> None:
-            raise error
+        root, notices = logging.getLogger(), _NoticeHandler(self._tell)
 
         def on_error(_: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-            self._radio.spawn(crash(context.get("exception") or RuntimeError(context["message"])))
+            self._die_of(context.get("exception") or RuntimeError(context["message"]))
 
-        saved = os.dup(2)
+        saved, handlers = os.dup(2), root.handlers
         with open(os.devnull, "wb") as nowhere:
             os.dup2(nowhere.fileno(), 2)
-        root.addHandler(notices)
-        loop.set_exception_handler(on_error)
+        root.handlers = [notices]
+        self._loop.set_exception_handler(on_error)
         try:
             yield
         finally:
-            loop.set_exception_handler(None)
-            root.removeHandler(notices)
+            self._loop.set_exception_handler(None)
+            root.handlers = handlers
             os.dup2(saved, 2)
             os.close(saved)
 
-    def _lines(self) -> list[Line]:
-        rows, columns = self._app.output.get_size()
-        return self._view.lines(columns, rows)
-
-    def _lines_to_show(self) -> list[Line]:
-        self._shown = self._lines()
-        return self._shown
-
-    def _on_typed(self, event: KeyPressEvent) -> None:
-        key = event.key_sequence[0].key
-        name = key.value if isinstance(key, Keys) else key.lower()
-        self._on_key(Key(_KEY_NAMES.get(name, name)))
+    def _read_keys(self) -> None:
+        for press in self._input.read_keys():
+            name = press.key.value if isinstance(press.key, Keys) else press.key.lower()
+            self._on_key(Key(_KEY_NAMES.get(name, name)))
+        if self._input.closed:
+            self._radio.close()
 
     def _on_key(self, key: Key) -> None:
-        if key.name == self._radio.values["key"]:
+        if key.name == self._talk_key_name:
             self._talk_key.stroke(key.stroke)
-        elif key.stroke in ("press", "typed") or (key.stroke == "repeat" and key.name in "+-="):
+        elif key.stroke in ("press", "typed") or (key.stroke == "repeat" and key.name in "+-=[]"):
             self._actions().get(key.name, lambda: None)()
-        self._app.invalidate()
+            self._changed.set()
 
     def _actions(self) -> dict[str, Callable[[], object]]:
-        radio, sound, view = self._radio, self._radio.sound, self._view
-        following = PRIORITIES[(PRIORITIES.index(radio.channel.priority) + 1) % len(PRIORITIES)]
+        radio, view = self._radio, self._view
         return {
             "kitty": lambda: setattr(view, "kitty", True),
             "focus-lost": self._lose_focus,
-            "p": lambda: radio.set_priority(following),
+            "p": lambda: setattr(radio, "priority", _after(radio.priority, _PRIORITIES)),
             "m": self._toggle_mute,
-            "t": lambda: setattr(sound, "tones", not sound.tones),
-            "-": lambda: setattr(sound, "volume", max(0, sound.volume - 10)),
-            **dict.fromkeys("+=", lambda: setattr(sound, "volume", min(200, sound.volume + 10))),
-            "r": radio.replay,
-            **{str(n + 1): functools.partial(radio.replay, n) for n in range(9)},
-            "s": lambda: sound.overlay(None),
-            "tab": lambda: radio.select(radio.channels.index(radio.channel) + 1),
-            "a": radio.channel.session.accept,
+            "t": lambda: setattr(radio, "tones", not radio.tones),
+            "-": lambda: setattr(radio, "volume", _stepped(radio.volume, -10)),
+            **dict.fromkeys("+=", lambda: setattr(radio, "volume", _stepped(radio.volume, 10))),
+            "[": lambda: self._turn_talker(-10),
+            "]": lambda: self._turn_talker(10),
+            "r": lambda: self._replay(0),
+            **{str(n + 1): functools.partial(self._replay, n) for n in range(9)},
+            "s": radio.stop_playing,
+            "c": self._clear_alerts,
+            "tab": self._next_channel,
+            "a": radio.accept,
             "x": self._end_call,
+            "d": self._toggle_do_not_disturb,
+            "n": self._next_answer,
             **dict.fromkeys(("?", "h", "f1"), lambda: setattr(view, "helping", not view.helping)),
-            **dict.fromkeys(("q", "c-c", "c-d"), radio.quitting.set),
-            "c-z": lambda: radio.spawn(suspend(radio, self._in_shell, whole_job=True)),
-            "c-l": self._app.renderer.clear,
+            **dict.fromkeys(("q", "c-c", "c-d"), radio.close),
+            "c-z": lambda: suspend(radio, self, whole_job=True),
+            "c-l": self._canvas.forget,
         }
 
     def _lose_focus(self) -> None:
-        if self._radio.keyed:
-            self._show("Released, because the window lost the focus.")
+        if self._radio.status.keyed:
+            self._tell("Released, because the window lost the focus.")
         self._talk_key.let_go()
 
     def _toggle_mute(self) -> None:
-        self._radio.sound.muted ^= True
-        self._radio.sound.overlay(None)
+        self._radio.muted ^= True
+
+    def _turn_talker(self, step: int) -> None:
+        status = self._radio.status
+        if (burst := status.playing or next(iter(status.history), None)) is None:
+            self._tell("[ and ] set the volume of whoever talks, or talked last.")
+            return
+        percent = _stepped(self._radio.volume_of(burst.talker), step)
+        self._radio.set_volume_of(burst.talker, percent)
+        self._tell(f"Volume {percent}% for {burst.talker}.")
+
+    def _replay(self, back: int) -> None:
+        status = self._radio.status
+        if back < len(status.history) and not status.keyed:
+            self._radio.replay(back)
+            self._tell(f"Replaying {status.history[back].talker}; s stops.")
+
+    def _clear_alerts(self) -> None:
+        if self._view.alerts:
+            self._view.alerts = ()
+            self._radio.stop_playing()
+
+    def _next_channel(self) -> None:
+        status = self._radio.status
+        self._radio.select(_after(status.channel.label, [c.label for c in status.channels]))
 
     def _end_call(self) -> None:
-        session = self._radio.channel.session
-        if session.state is State.RINGING:
-            session.refuse()
-        else:
-            self._radio.attempt(session.hang_up())
+        is_ringing = self._radio.status.channel.state is State.RINGING
+        self._radio.refuse() if is_ringing else self._radio.hang_up()
 
-    def _on_event(self, channel: Channel, event: events.Event) -> None:
-        match event:
-            case events.Denied(reason, phrase):
-                self._show(f"Denied: {reason.sentence} {phrase}")
-            case events.Revoked(reason):
-                self._show(f"Revoked: {reason.sentence}")
-            case events.Cancelled(cause) if cause in _CANCELLED:
-                self._show(_CANCELLED[cause])
-            case events.Granted():
-                self._show("")
-            case events.IncomingCall() if not self._radio.keyed:
-                self._radio.select(self._radio.channels.index(channel))
-        self._app.invalidate()
+    def _toggle_do_not_disturb(self) -> None:
+        self._radio.do_not_disturb = is_on = not self._radio.do_not_disturb
+        self._tell("Do not disturb: calls are turned away." if is_on else "Calls come in again.")
 
-    def _on_report(self, report: dict[str, Any]) -> None:
-        if "message" in report:
-            self._show(report["message"])
+    def _next_answer(self) -> None:
+        self._radio.answer = answer = _after(self._radio.answer, ANSWERS)
+        self._tell(f"Incoming calls: {answer}.")
 
-    def _show(self, notice: str) -> None:
-        self._view.notice = notice
-        if self._notice_timer:
-            self._notice_timer.cancel()
-        if notice:
-            loop = asyncio.get_running_loop()
-            self._notice_timer = loop.call_later(NOTICE_SECONDS, self._show, "")
+    def _tell(self, notice: str) -> None:
+        self._view.tell(notice)
+        self._changed.set()
+
+
+def _after(current: object, choices: Sequence[Any]) -> Any:
+    return choices[(choices.index(current) + 1) % len(choices)]
+
+
+def _stepped(percent: int, step: int) -> int:
+    return min(200, max(0, percent + step))
 
 
 class _NoticeHandler(logging.Handler):
-    def __init__(self, show: Callable[[str], None]) -> None:
+    def __init__(self, tell: Callable[[str], None]) -> None:
         super().__init__(logging.WARNING)
-        self._show = show
-        self._loop = asyncio.get_running_loop()
+        self._tell = tell
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._loop.call_soon_threadsafe(self._show, record.getMessage())
+        self._tell(record.getMessage())

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from ..radio.keying import Stroke
+from .talk_key import Stroke
 
 QUERY = "\x1b[?u"
 ENABLE = "\x1b[>11u"  # Unambiguous codes, releases, and every key as a code.

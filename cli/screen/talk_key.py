@@ -1,29 +1,23 @@
-"""From a key, or a voice, to press and release."""
+"""From the talk key to press and release."""
 
 import asyncio
-from collections import deque
 from typing import Literal
 
-from pocclient import Audio
+from pocclient.radio import Radio
 
-from ..levels import decibels
-from .radio import Radio
+from ..config.settings import Settings
 
 Stroke = Literal["press", "repeat", "release", "typed"]
 """A terminal without the kitty protocol says only "typed", again and again while a key is held."""
-
-VOX_ATTACK = 0.03
-VOX_PRE_ROLL = 0.2
 
 
 class TalkKey:
     """Holding or toggling. A key that is still down never keys again after the floor is lost."""
 
-    def __init__(self, radio: Radio) -> None:
+    def __init__(self, radio: Radio, settings: Settings) -> None:
         self._radio = radio
-        self._toggling = radio.values["mode"] == "toggle"
-        self._first: float = radio.values["hold_first"]
-        self._repeat: float = radio.values["hold_repeat"]
+        self._toggling = settings.mode == "toggle"
+        self._first, self._repeat = settings.hold_first, settings.hold_repeat
         self._strokes = 0
         self._down = False
         self._timer: asyncio.TimerHandle | None = None
@@ -67,43 +61,3 @@ class TalkKey:
         if self._down and not self._toggling:
             self._radio.release()
         self._down = False
-
-
-class Vox:
-    """Keys while the microphone is loud, and sends the moment before so that no word is cut."""
-
-    def __init__(self, radio: Radio) -> None:
-        self._radio = radio
-        self._threshold: float = radio.values["vox_threshold"] or -35.0
-        self._hang: float = radio.values["vox_hang"]
-        self._recent: deque[Audio] = deque()
-        self._loud_for = self._quiet_for = 0.0
-        self._speaking = False
-
-    def hear(self, audio: Audio) -> None:
-        radio = self._radio
-        if not radio.channels:
-            return
-        loud = decibels(audio) >= self._threshold
-        self._loud_for = self._loud_for + audio.duration if loud else 0.0
-        self._quiet_for = 0.0 if loud else self._quiet_for + audio.duration
-        if self._speaking or radio.keyed:
-            radio.feed(audio)
-            if self._speaking and self._quiet_for >= self._hang:
-                self._speaking = False
-                radio.release()
-        elif radio.sound.sounding:
-            self._loud_for = 0.0
-            self._recent.clear()
-        else:
-            self._remember(audio)
-            if self._loud_for >= VOX_ATTACK:
-                self._speaking = True
-                radio.press()
-                while self._recent:
-                    radio.feed(self._recent.popleft())
-
-    def _remember(self, audio: Audio) -> None:
-        self._recent.append(audio)
-        while len(self._recent) * audio.duration > VOX_PRE_ROLL:
-            self._recent.popleft()

@@ -13,7 +13,7 @@ from .keys import Key, KeyFilter
 
 
 class ReportingOutput(Vt100_Output):
-    """Ties our modes to the alternate screen, which prompt-toolkit leaves on every way out."""
+    """Ties our modes to the alternate screen, which we leave on every way out."""
 
     kitty = False
 
@@ -25,17 +25,17 @@ class ReportingOutput(Vt100_Output):
         self.write_raw((keys.DISABLE if self.kitty else "") + keys.FOCUS_OFF)
         super().quit_alternate_screen()
 
-    def enable_kitty(self) -> None:
-        if not self.kitty:
-            self.kitty = True
-            self.write_raw(keys.ENABLE)
-            self.flush()
-
     def flush(self) -> None:
         try:
             super().flush()
         except OSError:
             self._buffer.clear()  # The terminal hung up, and we are on our way out.
+
+
+def enable_kitty(output: Output) -> None:
+    if isinstance(output, ReportingOutput) and not output.kitty:
+        output.kitty = True
+        output.write_raw(keys.ENABLE)
 
 
 def saved_modes() -> Callable[[], None]:
@@ -57,7 +57,7 @@ def discard_typeahead() -> None:
 
 
 def open_terminal(on_key: Callable[[Key], None]) -> tuple[Input, Output]:
-    """Keys that prompt-toolkit cannot read go to `on_key`, the others to its bindings."""
+    """Keys that prompt-toolkit cannot read go to `on_key`, the others come from the input."""
     if sys.platform == "win32":
         return create_input(), create_output()
     from prompt_toolkit.input.vt100 import Vt100Input
@@ -65,17 +65,12 @@ def open_terminal(on_key: Callable[[Key], None]) -> tuple[Input, Output]:
     output = ReportingOutput.from_pty(
         sys.stdout, default_color_depth=ColorDepth.from_env(), enable_bell=False
     )
-    assert isinstance(output, ReportingOutput)
-    output.enable_cpr = False
     key_filter = KeyFilter()
 
     class FilteredInput(Vt100Input):
         def read_keys(self) -> list[KeyPress]:
             found, rest = key_filter.feed(self.stdin_reader.read())
             for key in found:
-                if key.name == "kitty":
-                    assert isinstance(output, ReportingOutput)
-                    output.enable_kitty()
                 on_key(key)
             self.vt100_parser.feed(rest)
             presses, self._buffer = self._buffer, []

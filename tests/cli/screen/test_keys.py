@@ -4,8 +4,8 @@ import asyncio
 from types import SimpleNamespace
 
 import pytest
-from pocclient_cli.config.settings import RADIO
-from pocclient_cli.radio.keying import TalkKey, Vox
+from pocclient_cli.config.settings import Settings
+from pocclient_cli.screen.talk_key import TalkKey
 from pocclient_cli.screen.keys import Key, KeyFilter
 
 from pocclient import Audio
@@ -15,9 +15,8 @@ from tests.support.sound import frames, loud_seconds, silence, tone
 
 class FakeRadio:
     def __init__(self, mode):
-        self.values = {key: setting.default for key, setting in RADIO.items()} | {"mode": mode}
-        self.channels, self.sound = [object()], SimpleNamespace(sounding=False)
-        self.keyed, self.changes, self.sent = False, [], []
+        self.settings = Settings(target="", label="", mode=mode)
+        self.keyed, self.changes = False, []
 
     def press(self):
         self.toggle() if not self.keyed else None
@@ -29,15 +28,12 @@ class FakeRadio:
         self.keyed = not self.keyed
         self.changes.append(round(now(), 2))
 
-    def feed(self, audio):
-        self.sent += [audio] if self.keyed else []
-
 
 HELD = [0] + [0.65 + 0.04 * n for n in range(30)]
 
 
 async def typed(radio, times, at=None):
-    key = TalkKey(radio)
+    key = TalkKey(radio, radio.settings)
     for time in times:
         await asyncio.sleep(time - now())
         key.stroke("typed")
@@ -67,26 +63,6 @@ async def test_holding_is_inferred_from_repeats(mode, times, changes):
 async def test_a_key_still_held_after_a_revoke_does_not_key_again():
     radio = FakeRadio("hold")
     assert await typed(radio, HELD, at=(1, lambda _: radio.release())) == [0, 1.01]
-
-
-async def test_vox_keeps_the_first_sound_and_hangs_over_pauses():
-    radio = FakeRadio("vox")
-    vox = Vox(radio)
-    speech = Audio.join([silence(1), tone(0.3), silence(0.5), tone(0.3), silence(2)])
-    for frame in frames(speech, 0.01):
-        await asyncio.sleep(0.01)
-        vox.hear(frame)
-    assert radio.changes == pytest.approx([1.03, 2.9], abs=0.011)
-    assert loud_seconds(Audio.join(radio.sent)) == pytest.approx(0.6)
-
-
-async def test_vox_does_not_answer_our_own_speaker():
-    radio = FakeRadio("vox")
-    radio.sound.sounding = True
-    vox = Vox(radio)
-    for frame in frames(tone(1), 0.01):
-        vox.hear(frame)
-    assert radio.changes == []
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import pytest
 from pocclient import events, sync, tbcp
 from tests.support.processes import scripted_peer, server_process, shape, small_group
 from tests.support.programs import POC, need, poc, wait_for
-from tests.support.sound import SPEECH_FILE, tone
+from tests.support.sound import SHORT, SPEECH_FILE, tone
 from tools.terminal import Terminal
 
 DOWN, REPEAT, UP = "\x1b[32u", "\x1b[32;1:2u", "\x1b[32;1:3u"
@@ -100,7 +100,7 @@ def test_voice_activation(radio, capture, card):
     with small_group() as (address, other), radio(address, *flags, **card.environment) as terminal:
         shows(terminal, "voice activated")
         assert shape(capture) == ""
-        card.say(tone(0.7))
+        card.say(SHORT)
         shows(terminal, "ON AIR")
         shows(terminal, "FREE")
         assert next(other.bursts(timeout=5)).audio().duration > 1.5

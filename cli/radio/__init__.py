@@ -1,1 +1,0 @@
-"""The radio behind `poc talk`: sessions, sound and commands, with or without a screen."""
