@@ -1,7 +1,6 @@
 """`poc talk --json`: commands on standard input, events on standard output."""
 
 import asyncio
-import concurrent.futures
 import contextlib
 import dataclasses
 import json

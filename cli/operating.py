@@ -65,25 +65,26 @@ def make_radio(targets: Sequence[Settings], answer: Literal["accept", "ask"]) ->
 def _channel(settings: Settings, number: int, answer: Literal["accept", "ask"]) -> Channel:
     loop = asyncio.get_running_loop()
 
-    async def ask(target: str) -> str:
+    async def prompt(target: str) -> str:
         return ask_password(target)
+
+    def ask(target: str) -> str:
+        # On this thread, which is the one that signals reach.
+        return asyncio.run_coroutine_threadsafe(prompt(target), loop).result()
 
     if settings.pcap and number > 1:
         pcap = settings.pcap.with_stem(f"{settings.pcap.stem}-{number}")
         settings = dataclasses.replace(settings, pcap=pcap)
     options: ChannelOptions = {
         **connect_options(settings),
+        "password_file": None,  # It has been read already.
+        "ask_password": ask if sys.stdin.isatty() else None,
         "answer": settings.answer or answer,
         "talk_limit": settings.talk_limit,
         "record": settings.record,
         "keep": settings.keep,
         "min_length": settings.min_length,
     }
-    if sys.stdin.isatty():
-        # On this thread, which is the one that signals reach.
-        options["ask_password"] = lambda target: asyncio.run_coroutine_threadsafe(
-            ask(target), loop
-        ).result()
     return Channel(settings.target, label=settings.label, **options)
 
 

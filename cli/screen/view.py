@@ -87,7 +87,7 @@ class View:
         bottom += [[("reverse", fit(self._footer(status, width), width))]]
         top += meters[: max(0, height - len(top) - len(bottom))]
         middle = self._help(width) if self.helping else self._lists(status, width, height)
-        if self.helping and len(top) + len(middle) + len(bottom) > height:
+        if self.helping and len(top) + len(middle) + len(bottom) > height >= len(middle) + 2:
             style, state, _ = banner(status, "")
             top, bottom = [[(f"class:{style}", centre(state, width))]], bottom[-1:]
         room = max(0, height - len(top) - len(bottom))
@@ -141,8 +141,14 @@ class View:
         texts = f"Priority {status.channel.priority.name.lower()}", volume
         bar = max(4, min(30, width - 40))
         lines: list[Line] = [
-            [("", name), ("class:meter", meter(level, bar)), ("", fit(f"  {text}", width - bar - 10))]
-            for name, level, text in zip((" Mic      ", " Speaker  "), self._levels, texts, strict=True)
+            [
+                ("", name),
+                ("class:meter", meter(level, bar)),
+                ("", fit(f"  {text}", width - bar - 10)),
+            ]
+            for name, level, text in zip(
+                (" Mic      ", " Speaker  "), self._levels, texts, strict=True
+            )
         ]
         return [*lines, [("", fit(_path(status), width))]]
 
@@ -165,7 +171,11 @@ class View:
         return lines
 
     def _help(self, width: int) -> list[Line]:
-        how = {"hold": "hold to talk", "toggle": "tap to talk, and to stop", "vox": "talk, or speak"}
+        how = {
+            "hold": "hold to talk",
+            "toggle": "tap to talk, and to stop",
+            "vox": "talk",
+        }
         rows = ((self._key, how[self._settings.mode]), *HELP)
         return [[("bold", f" {key:<7}"), ("", fit(text, width - 8))] for key, text in rows]
 
@@ -179,7 +189,9 @@ class View:
 
     def _notices(self, width: int) -> list[Line]:
         text, until = self._notice
-        return [[("class:notice", row)] for row in _wrap(text * (time.monotonic() < until), width, 2)]
+        return [
+            [("class:notice", row)] for row in _wrap(text * (time.monotonic() < until), width, 2)
+        ]
 
     def _footer(self, status: Status, width: int) -> str:
         if self.helping:

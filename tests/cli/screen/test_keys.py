@@ -1,16 +1,13 @@
 """Key decoding and timing, on the virtual clock."""
 
 import asyncio
-from types import SimpleNamespace
 
 import pytest
 from pocclient_cli.config.settings import Settings
-from pocclient_cli.screen.talk_key import TalkKey
 from pocclient_cli.screen.keys import Key, KeyFilter
+from pocclient_cli.screen.talk_key import TalkKey
 
-from pocclient import Audio
 from tests.support.sessions import now
-from tests.support.sound import frames, loud_seconds, silence, tone
 
 
 class FakeRadio:
