@@ -1,5 +1,6 @@
 """tshark's reading of what we send, and our reading of its files."""
 
+import asyncio
 import io
 import json
 import subprocess
@@ -99,6 +100,44 @@ async def test_a_recorded_session_opens_without_complaint(tmp_path, host):
     timeline = decode(path).stdout
     assert "RTP       ssrc=0x" in timeline and 'codec="opus" packets=' in timeline
     assert timeline.index("REQUEST") < timeline.index("GRANTED") < timeline.index("RELEASE")
+
+
+@pytest.mark.parametrize("codec", ["opus", "pcmu"])
+async def test_repairs_read_the_same_to_tshark_and_to_us(tmp_path, net, codec):
+    path = tmp_path / "session.pcap"
+    async with (
+        serve() as server,
+        join(server.address, "a", pcap=path, codec=codec) as a,
+        join(server.address, "b", codec=codec) as b,
+    ):
+        await asyncio.sleep(1)
+        net.loss = 0.15
+        await a.say(tone(3))
+        await b.say(tone(3))
+        net.loss = 0
+    assert tshark(path, "-Y", WARNINGS) == ""
+    entries = [json.loads(line) for line in decode("--json", path).stdout.splitlines()]
+
+    def ours(*kinds):
+        return [entry for entry in entries if entry["type"] in kinds]
+
+    def theirs(condition, *fields):
+        rows = tshark(path, "-Y", condition, "-Tfields", *(f"-e{name}" for name in fields))
+        return [row.split("\t") for row in rows.splitlines()]
+
+    # tshark lists each number that the bit masks name, too.
+    asked = theirs("rtcp.rtpfb.fmt == 1", "rtcp.rtpfb.nack_pid")
+    numbers = [int(number) % 2**16 for (row,) in asked for number in row.split(",")]
+    assert numbers == [number for nack in ours("nack") for number in nack["missing"]] != []
+    resent = theirs("rtp.p_type >= 112", "rtp.ssrc", "rtp.payload")
+    assert [(int(ssrc, 0), int(payload.replace(":", "")[:4], 16)) for ssrc, payload in resent] == [
+        (entry["ssrc"], entry["original"]) for entry in ours("retransmission")
+    ]
+    assert {entry["original"] for entry in ours("retransmission")} & set(numbers)
+    names = [name for (row,) in theirs("rtcp.app.name", "rtcp.app.name") for name in row.split(",")]
+    assert names.count("PoCR") == len(ours("hello", "welcome", "span", "receipt"))
+    assert all(map(ours, ("hello", "welcome", "span", "receipt"))) and not ours("unknown")
+    assert "NACK      ssrc=0x" in decode(path).stdout
 
 
 MBCP = tbcp.Taken(1, 7, "sip:x", "\x1b[2J", privacy=True, anonymous_identity="sip:anon3")
