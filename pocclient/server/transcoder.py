@@ -46,16 +46,18 @@ def target_for(
 ) -> Target | None:
     """What `listener` needs of a burst that begins with `payload`; None if it takes it as it is."""
     chosen = _choose(format, listener)
+    keeps_frames = _takes_frames(chosen, format) and len(payload) <= listener.max_payload
+    is_same = keeps_frames and chosen.layout == format.layout
+    if is_same and listener.ptimes == _ANY_PTIME:
+        return None
     ptime = codecs.nearest_ptime(chosen.codec, listener.ptime)
-    if _takes_frames(chosen, format) and len(payload) <= listener.max_payload:
-        if chosen.layout == format.layout and listener.ptimes == _ANY_PTIME:
-            return None
+    if keeps_frames:
         lengths = {_milliseconds(format.layout, payload)}
         if len(talker.ptimes) == 1:
             # Its first packet may be short, as with comfort noise.
             lengths.add(codecs.nearest_ptime(format.codec, talker.ptime))
         if all(length in listener.ptimes or length == ptime for length in lengths):
-            if chosen.layout == format.layout:
+            if is_same:
                 return None
             ptime = codecs.nearest_ptime(chosen.codec, max(lengths))
     return Target(*chosen.layout, chosen.parameters.get("mode-set"), ptime)
@@ -64,16 +66,17 @@ def target_for(
 def _choose(sent: PayloadFormat, listener: Agreement) -> PayloadFormat:
     """The listener's best format: one that needs no decoding, is repaired, and is the talker's."""
     same = listener.sending_by_layout.get(sent.layout)
-
-    def is_repaired(format: PayloadFormat) -> bool:
-        return format.payload_type in listener.rtx_sending or not listener.rtx_sending
-
-    if same and is_repaired(same) and _takes_frames(same, sent):
+    if same and _is_repaired(same, listener) and _takes_frames(same, sent):
         return same
     return max(
         listener.sending_by_layout.values(),
-        key=lambda format: (_takes_frames(format, sent), is_repaired(format), format is same),
+        key=lambda f: (_takes_frames(f, sent), _is_repaired(f, listener), f is same),
     )
+
+
+def _is_repaired(format: PayloadFormat, listener: Agreement) -> bool:
+    """As far as anything is for this listener."""
+    return format.payload_type in listener.rtx_sending or not listener.rtx_sending
 
 
 def _takes_frames(taken: PayloadFormat, sent: PayloadFormat) -> bool:

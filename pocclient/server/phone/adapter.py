@@ -122,8 +122,8 @@ class Phone:
             self._to_group(Channel.RTP, data)
 
     def _take_report(self, report: Control, now: float) -> None:
-        if self._statistics.ssrc in report.left:
-            self.unkey()
+        if self._statistics.ssrc in report.left and self._keying is not Keying.OFF:
+            self._end("revoked", now)
         if report.sender is None or report.left or not self._reports.allow(now):
             return
         if report.sender_info:
