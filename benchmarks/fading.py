@@ -17,7 +17,8 @@ Hop = Literal["talker", "listener"]
 Trace = Callable[[float], bool]
 """Whether a packet sent this many seconds after the press is lost."""
 
-_MARKED_OPUS = bytes([0x80 | 111])
+_OPUS = 111
+_UDP_AND_IP = 28
 _HOSTS: dict[str, str] = {"server": "192.0.2.1", "talker": "192.0.2.2", "listener": "192.0.2.3"}
 
 
@@ -48,8 +49,14 @@ class Call:
     """When each frame was played, in seconds after the talker's first sample."""
     bursts: list[Burst] = field(default_factory=list)
     recordings: list[Audio] = field(default_factory=list)
-    bytes_sent: int = 0
+    audio_bytes: int = 0
+    other_bytes: int = 0
     error: pocclient.PocError | None = None
+
+    @property
+    def overhead(self) -> float:
+        """All but first sendings of audio, in per cent of those."""
+        return 100 * self.other_bytes / self.audio_bytes
 
     @property
     def played(self) -> Audio:
@@ -81,10 +88,11 @@ async def _call(network: Network, speech: Audio, trace: Trace, hop: Hop, repair:
 
         def spoil(datagram: Datagram) -> float:
             nonlocal began
-            if datagram.data[1:2] == _MARKED_OPUS:
+            if datagram.data[1] & 0x7F == _OPUS:
                 began = min(began, now())
-            if now() < pressed + speech.duration:
-                result.bytes_sent += len(datagram.data)
+                result.audio_bytes += len(datagram.data) + _UDP_AND_IP
+            elif now() < pressed + speech.duration + 1:
+                result.other_bytes += len(datagram.data) + _UDP_AND_IP
             on_hop = _HOSTS[hop] in (datagram.source[0], datagram.destination[0])
             return math.inf if on_hop and trace(now() - pressed) else 0.0
 

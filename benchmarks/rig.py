@@ -20,12 +20,7 @@ from pocclient import Audio
 RATE = 48000
 FRAME = 960
 POC = [sys.executable, "-m", "pocclient_cli"]
-SENTENCES = [
-    Audio.from_file(Path(__file__).parent.parent / "cli" / "samples" / f"{name}.flac").resample(
-        RATE
-    )
-    for name in ("call", "reply", "end")
-]
+SPEECH_FOLDER = Path("/usr/share/pocketsphinx/test/data/librivox")
 BEEP_LEVEL = 7000
 
 
@@ -47,9 +42,21 @@ class Result:
         return self.value >= self.target if self.at_least else self.value <= self.target
 
 
+def sentences() -> list[Audio]:
+    """Five sentences from a LibriVox reading, 25 s in all, at 16 kHz."""
+    paths = sorted(SPEECH_FOLDER.glob("*.wav"))
+    if not paths:
+        raise SystemExit("The benchmarks need real speech. Install Debian's pocketsphinx-testdata.")
+    return [Audio.from_file(path) for path in paths]
+
+
+def real_speech() -> Audio:
+    return Audio.join(sentences())
+
+
 def beeping_speech(seconds: int) -> Audio:
     """Quiet speech, so that the codec has its usual work, with a loud beep on each second."""
-    speech = np.resize(Audio.join(SENTENCES).samples, (seconds, RATE)) / 32768 / 10
+    speech = np.resize(real_speech().resample(RATE).samples, (seconds, RATE)) / 32768 / 10
     speech[:, : RATE // 20] = 0.6 * np.sin(2 * np.pi * 1000 * np.arange(RATE // 20) / RATE)
     return Audio(speech.ravel(), RATE)
 

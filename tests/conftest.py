@@ -46,6 +46,7 @@ def private_home(tmp_path_factory, monkeypatch):
     # Short, because a socket's path is limited to about a hundred bytes.
     with tempfile.TemporaryDirectory() as runtime:
         monkeypatch.setenv("XDG_RUNTIME_DIR", runtime)
+        monkeypatch.setenv("XDG_STATE_HOME", runtime)
         yield
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from pocclient_cli.config import server_config, settings
 from pocclient_cli.main import COMMANDS, main
-from pocclient_cli.radio.json_lines import event_name
+from pocclient_cli.json_lines import event_name
 
 import pocclient
 from examples import parrot

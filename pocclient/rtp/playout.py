@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import ParseError
 from ..model import NEVER
 from .pauses import LOWEST_PITCH, PauseDetector, Samples, drop_period, level
-from .reception import MAX_SECONDS, Arrival, Reception
+from .reception import FADE, MAX_SECONDS, Arrival, Reception
 
 FRAME = 0.020
 STEP = 0.010
@@ -23,6 +23,7 @@ FULL_CUT = 0.2
 """The share of speech left out when a little behind, and when far: at most 1.25 times the speed."""
 CONCEALED = 0.045
 """A hole up to this long is made up at once. A longer one that can be repaired is waited for."""
+REORDERED_REPAIRS = 0.045
 RAMP = 0.005
 LATE_LEAD = 0.05
 
@@ -64,7 +65,8 @@ class Playout:
         self._filled = 0.0
         """What has been made up since then."""
         self._patient_to = reception.lowest
-        """Up to this packet we are in a long hole, and wait for every piece of it."""
+        """Up to this packet we are in a fade, and wait for every piece of it."""
+        self._patient_until = -NEVER
         self._hushed = False
         self._excess = self._behind_for = self._may_cut = 0.0
 
@@ -118,12 +120,8 @@ class Playout:
         if not packet.lost or gap < TOLERANCE:
             silent = gap > TOLERANCE or self._pauses.in_pause
             return self._fill(min(STEP, early)) if silent and early > TOLERANCE else None
-        if self._reception.awaits(self._sequence, packet.sequence):
-            rebuilt = gap / packet.lost if self._decoder.can_recover(packet.payload) else 0.0
-            if gap - rebuilt > CONCEALED or self._reception.late:
-                self._patient_to = max(self._patient_to, packet.sequence)
-            if packet.sequence <= self._patient_to:
-                return self._fill(STEP)
+        if self._reception.awaits(self._sequence, packet.sequence) and self._waits(packet, gap):
+            return self._fill(STEP)
         if early > gap + TOLERANCE:
             # Not overdue yet: waiting is what the margin is for.
             return self._fill(STEP)
@@ -138,6 +136,15 @@ class Playout:
         if unfilled > TOLERANCE and (early > -2 * FRAME or gap < CONCEALED):
             return self._fill(min(STEP, unfilled))
         return None
+
+    def _waits(self, following: Arrival, gap: float) -> bool:
+        """Whether to wait for the repair of the hole before a packet."""
+        rebuilt = gap / following.lost if self._decoder.can_recover(following.payload) else 0.0
+        if gap > FADE or self._reception.late:
+            self._patient_to = max(self._patient_to, following.sequence)
+        if gap - rebuilt > CONCEALED:
+            self._patient_until = self.due + REORDERED_REPAIRS
+        return following.sequence <= self._patient_to or self.due < self._patient_until
 
     def _play(self, packet: Arrival) -> Samples:
         rate = self._decoder.rate

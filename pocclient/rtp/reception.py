@@ -19,7 +19,7 @@ _LONGEST_PACKET = 0.4
 _LONGEST_DELAY = 10.0
 _OPENING_WAIT = 0.04
 _STRAGGLER_WAIT = 0.04
-_FADE = 0.13
+FADE = 0.13
 """Random loss seldom makes a hole this long."""
 
 
@@ -191,7 +191,7 @@ class Reception:
             self._packet_time = min(self._packet_time or NEVER, self._spacing)
             if self.gaps is not None:
                 self.gaps.spacing = self._packet_time
-        elif self.gaps is not None and not self.late and seconds * (1 - 1 / step) > _FADE:
+        elif self.gaps is not None and not self.late and seconds * (1 - 1 / step) > FADE:
             self.delay.expect_fades(seconds + self.gaps.path.retry, now)
         self._newest_start += seconds
         self._newest_timestamp = packet.timestamp

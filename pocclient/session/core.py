@@ -144,8 +144,11 @@ class ClientCore:
         """Begin, or go on under a new agreement."""
         format = agreement.sending[0]
         ptime = codecs.nearest_ptime(format.codec, agreement.ptime)
-        if (format, ptime) != (self.transmitter.format, self.transmitter.ptime):
+        is_new = (format, ptime) != (self.transmitter.format, self.transmitter.ptime)
+        # On hold nobody hears us, and the microphone must not still be keyed at the resume.
+        if is_new or not agreement.heard:
             self.release(now, discard=True)
+        if is_new:
             self.transmitter = self._new_transmitter(format, ptime)
         terms = agreement.floor or FloorTerms()
         self.floor.terms = terms if agreement.heard else replace(terms, max_priority=Priority.NONE)
