@@ -17,6 +17,7 @@ NAT_STREAM_SECONDS = 7200.0
 _PORTS = range(20_000, 65_536)
 
 current: "ContextVar[Host]" = ContextVar("host")
+_entered: "ContextVar[tuple[Token[Host], ...]]" = ContextVar("entered", default=())
 
 
 def os_error(code: int) -> OSError:
@@ -31,17 +32,18 @@ class Host:
     ) -> None:
         self._owners, self._ports = owners, ports
         self._bound: dict[tuple[str, Address], Any] = {}
-        self._tokens: list[Token[Host]] = []
         self._put_off: list[Callable[[], None]] | None = None
         self._asleep = False
         self.move(*addresses, nat=nat)
 
     def __enter__(self) -> Self:
-        self._tokens.append(current.set(self))
+        _entered.set((*_entered.get(), current.set(self)))
         return self
 
     def __exit__(self, *exception: object) -> None:
-        current.reset(self._tokens.pop())
+        *outer, token = _entered.get()
+        _entered.set(tuple(outer))
+        current.reset(token)
 
     def move(self, *addresses: str, nat: str | None = None) -> None:
         """Have these addresses in place of the old ones. With none, there is no network."""
