@@ -32,6 +32,8 @@ KINDS = {
     "on demand, udp": (f"sip:{NAME}", {}),
     "on demand, tcp": (f"sip:{NAME};transport=tcp", {}),
 }
+SHARES = (8, 2, 2, 2, 1, 1, 1)
+"""SIP costs three times as much to run."""
 CALLERS = {"direct standby": "direct", "pre-established": "udp"}
 
 
@@ -178,40 +180,52 @@ class Traveller:
         return named + Counter(late=late, repaired=repaired, removed=was_removed)
 
 
-async def now_and_then(mishap, rate, random, until):
-    while now() + (pause := random.expovariate(rate)) < until:
+async def now_and_then(mishap, rate, random, end):
+    while now() + (pause := random.expovariate(rate)) < end:
         await asyncio.sleep(pause)
         await mishap()
 
 
-async def everybody_hears_everybody(travellers):
-    for talker in travellers:
-        others = [each for each in travellers if each is not talker]
-        before = [len(each.bursts) for each in others]
-        talker.client.press()
-        await asyncio.sleep(PTIME)
-        talker.client.speak()
-        talker.client.release()
-        await asyncio.sleep(1.5)
-        for listener, count in zip(others, before, strict=True):
-            talkers = [burst.talker.ssrc for burst in listener.bursts[count:] if not burst.late]
-            check(talker.session.me.ssrc in talkers, f"{listener.name} is deaf to {talker.name}")
+async def until(condition, deadline):
+    while not condition() and now() < deadline:
+        await asyncio.sleep(0.25)
+    return condition()
 
 
-async def call_everybody(travellers):
-    for each in travellers:
-        await each.session.hang_up()
-    await asyncio.sleep(1)
+async def is_heard(talker, listeners):
+    before = {each: len(each.bursts) for each in listeners}
+
+    def has_reached(listener):
+        new = listener.bursts[before[listener] :]
+        return any(b.talker.ssrc == talker.session.me.ssrc and not b.late for b in new)
+
+    talker.client.press()
+    talker.client.speak()
+    talker.client.release()
+    return await until(lambda: all(map(has_reached, listeners)), now() + 1.5)
+
+
+async def everybody_hears_everybody(travellers, dials):
     first, *others = travellers
-    await first.session.dial(*(each.name for each in others))
-    await asyncio.sleep(1)
+    try:
+        if dials:
+            for each in travellers:
+                await each.session.hang_up()
+            await asyncio.wait_for(first.session.dial(*(each.name for each in others)), 2)
+            await asyncio.sleep(0.5)
+    except (pocclient.PocError, TimeoutError):
+        return False
+    for talker in travellers:
+        if not await is_heard(talker, [each for each in travellers if each is not talker]):
+            return False
+    return True
 
 
 async def scenario(net, random, story=None):
     violations = []
-    kind = random.choice(list(KINDS))
+    (kind,) = random.choices(list(KINDS), SHARES)
     dials = kind.startswith("on demand")
-    travellers = [Traveller(net, random, number) for number in range(random.randint(2, 4))]
+    travellers = [Traveller(net, random, number) for number in range(random.choice([2, 2, 3]))]
     if story is not None:
         story += [kind, *travellers]
     base = Base(net, random, kind, [each.name for each in travellers])
@@ -224,9 +238,9 @@ async def scenario(net, random, story=None):
         net.loss, net.duplication = random.choice([0, 0.05, 0.25]), random.choice([0, 0.1])
         net.delay, net.jitter = random.uniform(0, 0.06), random.choice([0, 0.05, 0.3])
         talking = [asyncio.create_task(each.talk(dials)) for each in travellers]
-        until = now() + STORM
-        mishaps = [now_and_then(each.mishap, 0.12, random, until) for each in travellers]
-        mishaps.append(now_and_then(base.restart, 0.05, random, until))
+        end = now() + STORM
+        mishaps = [now_and_then(each.mishap, 0.18, random, end) for each in travellers]
+        mishaps.append(now_and_then(base.restart, 0.05, random, end))
         storm = asyncio.gather(*mishaps)
         await asyncio.sleep(STORM)
         for task, each in zip(talking, travellers, strict=True):
@@ -236,15 +250,22 @@ async def scenario(net, random, story=None):
 
         net.loss = net.duplication = net.jitter = 0
         healed = now()
-        await asyncio.sleep((KEEP_ALIVE if dials else SILENCE) + RETURN)
+        bound = healed + (KEEP_ALIVE if dials else SILENCE) + RETURN
         members = [each for each in travellers if each.name in base.users]
+
+        def is_settled():
+            states = {each: each.session.state for each in travellers}
+            closed = [each for each in travellers if states[each] is State.CLOSED]
+            return closed == travellers[len(members) :] and State.RECONNECTING not in states.values()
+
+        await until(is_settled, bound)
+        if not await everybody_hears_everybody(members, dials):
+            # A session may look well until the time-out shows otherwise.
+            await asyncio.sleep(bound - now())
+            check(await everybody_hears_everybody(members, dials), "somebody is deaf or dumb")
+        check(is_settled(), f"they ended as {[each.session.state.value for each in travellers]}")
         for each in travellers:
             each.check_return(healed)
-            is_closed = each.session.state is State.CLOSED
-            check(is_closed == (each not in members), f"{each.name} is {each.session.state}")
-        if dials:
-            await call_everybody(members)
-        await everybody_hears_everybody(members)
         net.delay = 0
 
     await asyncio.gather(*(reader for each in travellers for reader in each.readers))

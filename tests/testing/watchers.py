@@ -1,5 +1,7 @@
 """Users at their buttons, and watchers of the wire that know nothing of the machines."""
 
+import itertools
+
 import numpy as np
 
 from pocclient import Audio, tbcp
@@ -11,15 +13,12 @@ from tests.support.sessions import now
 PTIME = 0.2
 OPTIONS = {"codec": "pcmu", "ptime": round(1000 * PTIME)}
 RESENT = DIRECT_RTX[0]
-_HALF = round(4000 * PTIME)
+_HALF = 80
 # Loud, and each the middle of a step of PCMU. Its top bit is the sign, so the wire shows whether
-# the button was down; the two halves of a packet spell its serial number.
+# the button was down. The two halves of every 20 ms spell a serial number.
 _LEVELS = [((2 * step + 33 << segment) - 33) * 4 for segment in (5, 6) for step in range(16)]
-MEANT = [
-    Audio(np.repeat(np.array([high, low], np.int16), _HALF), 8000)
-    for high in _LEVELS
-    for low in _LEVELS
-]
+_SPEECH = np.repeat(np.array(list(itertools.product(_LEVELS, _LEVELS)), np.int16), _HALF)
+MEANT = [Audio(_SPEECH[at : at + 1600], 8000) for at in range(0, len(_SPEECH), 1600)]
 OVERHEARD = Audio(-MEANT[0].samples, 8000)
 
 
@@ -34,7 +33,7 @@ def check(condition, promise):
 
 def serial_of(payload):
     """Louder is a lower code, so this rises as MEANT does."""
-    return -(payload[0] << 8 | payload[-1])
+    return -(payload[0] << 8 | payload[_HALF])
 
 
 class Client:

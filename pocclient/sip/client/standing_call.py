@@ -1,6 +1,7 @@
 """Sessions that live as long as one INVITE's call, and call again when that breaks."""
 
 import asyncio
+import contextlib
 from collections.abc import Sequence
 
 from ...errors import CallRejected, InvalidArgument, NetworkError, NotConnected, PocError
@@ -23,6 +24,7 @@ _CALLS_BETWEEN_USERS = ("1-1", "adhoc")
 class StandingCall(Client):
     recipients: Sequence[URI] = ()
     _rescue_until = NEVER
+    _abandoned: Dialog | None = None
 
     @property
     def target(self) -> URI:
@@ -31,6 +33,8 @@ class StandingCall(Client):
     async def begin(self, patience: float | None) -> None:
         driver = self.endpoint.driver
         driver.core.membership.needs_proof = True
+        if self._abandoned:
+            self.agent.spawn(self._say_goodbye_again(self._abandoned))
         async with self._step(patience) as limit:
 
             def wait_while_it_rings(response: Response) -> None:
@@ -70,8 +74,7 @@ class StandingCall(Client):
         has_hope = endpoint.is_up or (is_between_users and now < self._rescue_until)
         if has_hope and not dialog.ended.is_set():
             return
-        dialog.hang_up(408)
-        if not dialog.broken:
+        if dialog.ended.is_set() and not dialog.broken:
             endpoint.driver.close(_why_ended(dialog))
         elif is_between_users:
             # Coming back to it would ring them again.
@@ -83,8 +86,18 @@ class StandingCall(Client):
 
     def _drop(self, dialog: Dialog) -> None:
         self.dialog = None
-        dialog.hang_up(408)
+        if not dialog.ended.is_set():
+            self._abandoned = dialog
+            dialog.hang_up(408)
         self.endpoint.suspend()
+
+    async def _say_goodbye_again(self, dialog: Dialog) -> None:
+        """The first BYE went by a dead flow. While the old call stands, it holds our SSRC."""
+        dialog.flow = self.uplink.flow
+        with contextlib.suppress(PocError):
+            await dialog.send("BYE", [("Reason", "SIP;cause=408")])
+            if self._abandoned is dialog:
+                self._abandoned = None
 
 
 class SingleCall(StandingCall):
