@@ -10,7 +10,7 @@ from ..rtp import packets
 from ..rtp.negotiation import Route
 from ..rtp.srtp import Cipher, Key
 from ..tbcp.wire import APP
-from . import whereabouts
+from . import keep_alive, whereabouts
 from .alarm import Alarm
 from .udp import UdpSocket
 from .whereabouts import Whereabouts
@@ -62,7 +62,7 @@ class Link:
         self._outbound: Cipher | None = None
         self._inbound: Cipher | None = None
         self._now = asyncio.get_running_loop().time
-        self._keeping_alive = Alarm(self._keep_alive)
+        self._keeping_alive = Alarm(self._keep_open)
         self._keep_alive_gap = FIRST_KEEP_ALIVE
         self.replace(sockets)
 
@@ -150,18 +150,18 @@ class Link:
         if self.remote != before:
             self.on_moved()
 
-    def _keep_alive(self, now: float) -> None:
-        """Reports keep their own path open. The others get an empty datagram (RFC 6263, 4.1)."""
+    def _keep_open(self, now: float) -> None:
+        """Reports keep their own path open. The others get what cannot be taken for talk."""
         reporting = self._paths.get(Channel.RTCP)
         silent = dict.fromkeys(path for path in self._paths.values() if path is not reporting)
         for path in silent:
-            path.socket.send(b"", path.remote)
+            path.socket.send(keep_alive.new(), path.remote)
         if silent:
             self._keeping_alive.set(now + self._keep_alive_gap)
             self._keep_alive_gap = min(KEEP_ALIVE, 2 * self._keep_alive_gap)
 
     def _receive(self, socket: UdpSocket, data: bytes, source: Address) -> None:
-        if not data:
+        if keep_alive.is_one(data):
             self._note_keep_alive(socket, source)
             return
         plain: bytes | None = None

@@ -34,7 +34,7 @@ class UdpSocket:
         """Where the datagram in hand was sent, which tells more if we listen on every address."""
         self._raw: Any = raw  # Some of its methods do not exist on Windows.
         self._read_size = read_size
-        self._connected = connected
+        self.connected = connected
         self._closed = False
         self._loop = asyncio.get_running_loop()
         self._reading: asyncio.Task[None] | None = None
@@ -94,7 +94,7 @@ class UdpSocket:
     def send(self, data: bytes, destination: Address, asked_host: str | None = None) -> None:
         """`asked_host` is the one of our addresses that the peer knows us by."""
         try:
-            if self._connected:
+            if self.connected:
                 self._raw.send(data)
             elif self._names_host and asked_host:
                 self._raw.sendmsg((data,), pktinfo.naming(asked_host), 0, destination)
@@ -173,7 +173,7 @@ class UdpSocket:
 
     def _note(self, error: OSError) -> None:
         # Windows also tells a socket that has many peers, and not which of them refused.
-        if isinstance(error, ConnectionError) and self._connected:
+        if isinstance(error, ConnectionError) and self.connected:
             # Later, since this may be the middle of a send.
             self._loop.call_soon(lambda: self.on_refused())
 

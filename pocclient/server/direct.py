@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from ..audio import codecs
 from ..errors import ParseError
 from ..model import Address, Agreement, Channel, Talker
-from ..net import whereabouts
+from ..net import keep_alive, whereabouts
 from ..net.udp import UdpSocket
 from ..net.whereabouts import Whereabouts
 from ..rtp import packets
@@ -47,8 +47,8 @@ class DirectPorts:
             socket.on_datagram = functools.partial(self._on_datagram, socket)
 
     def _on_datagram(self, socket: UdpSocket, datagram: bytes, source: Address) -> None:
-        if not datagram:
-            return  # It keeps a NAT open.
+        if keep_alive.is_one(datagram):
+            return
         visitor = self._by_address.get(source)
         with self._group.acting() as now:
             if visitor is None or _is_anothers_report(visitor.member, datagram):

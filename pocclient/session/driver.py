@@ -14,6 +14,7 @@ from ..net import environment
 from ..net.alarm import Alarm
 from ..net.link import Link
 from ..net.udp import UdpSocket
+from ..rtp import packets
 from ..rtp.reception import Reception
 from .broadcast import Broadcast
 from .burst import Burst
@@ -159,12 +160,12 @@ class Driver:
         """Only a connected socket hears that a port is closed, and that saves the time-out."""
         membership, remote = self.core.membership, self.link.remote
         with contextlib.ExitStack() as cleanup:
-            if remote and membership.joined:
+            if remote and membership.joined and not self.link.sockets[0].connected:
                 with contextlib.suppress(NetworkError):
                     socket = await UdpSocket.connect(remote)
                     cleanup.callback(socket.close)
                     socket.on_refused = self.refused
-                    socket.send(b"", remote)
+                    socket.send(packets.build_report_request(0, 0), remote)
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(self.settings.timers.first_resend):
                     await self.when(lambda: not membership.in_doubt)

@@ -62,6 +62,7 @@ class Membership:
         self._refusals = self._probes_left = 0
         self._packets_at_reports = (0, 0)
         self._server_ssrc: int | None = None
+        self._floor_ssrc: int | None = None
         self._reference: int | None = None
         self._to_echo: tuple[int, int] | None = None
         self._to_echo_since = 0.0
@@ -147,6 +148,11 @@ class Membership:
             self._hasten(max(now, self._reported_at + REQUESTED_REPORT_GAP))
             return
         self._probes_left, self._overdue_at, self.in_doubt = 0, NEVER, False
+        for message in control.messages:
+            # A restarted server may call us before it answers a report.
+            if self._floor_ssrc == self._server_ssrc is not None:
+                self._note_server(message.ssrc, now)
+            self._floor_ssrc = message.ssrc
         if control.echo and control.echo[0] == self.me.ssrc:
             self._note_echo(control.echo[1], control.sender, now)
         if control.sender is not None and control.reference_time is not None:
@@ -183,6 +189,9 @@ class Membership:
         self._expects_answers = True
         self._answers_at_once |= reference == self._reference  # It added no delay of its own.
         self._measure_round_trip(reference, now)
+        self._note_server(sender, now)
+
+    def _note_server(self, sender: int | None, now: float) -> None:
         if self._server_ssrc not in (None, sender) and not self._signalled:
             self.lose(now)  # It restarted, and knows nothing of our floor or call.
         self._server_ssrc = sender

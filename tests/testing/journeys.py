@@ -56,7 +56,9 @@ class Base:
         else:
             members = {user: Rights() for user in sorted(self.users)}
             users = {user: sip.User("secret") for user in members}
-            directory = sip.Directory(realm=NAME, users=users, groups={"ops": sip.Group(members=members)})
+            directory = sip.Directory(
+                realm=NAME, users=users, groups={"ops": sip.Group(members=members)}
+            )
             serving = sip.serve(ip, directory=directory, policy=policy)
         with self._host:
             await self._running.enter_async_context(serving)
@@ -72,7 +74,7 @@ class Base:
         await asyncio.sleep(random.choice([0.1, 2, 10, 40]) * random.random())
         if random.random() < 0.4:
             self._address = f"198.51.100.{random.randint(2, 250)}"
-        if not self._is_direct and len(self.users) > 2 and random.random() < 0.3:
+        if not self._is_direct and len(self.users) > 2 and random.random() < 0.6:
             self.users.remove(max(self.users))
         await self.start()
 
@@ -193,6 +195,7 @@ async def until(condition, deadline):
 
 
 async def is_heard(talker, listeners):
+    await until(lambda: talker.session.talker is None, now() + 1.5)
     before = {each: len(each.bursts) for each in listeners}
 
     def has_reached(listener):
@@ -256,7 +259,9 @@ async def scenario(net, random, story=None):
         def is_settled():
             states = {each: each.session.state for each in travellers}
             closed = [each for each in travellers if states[each] is State.CLOSED]
-            return closed == travellers[len(members) :] and State.RECONNECTING not in states.values()
+            return (
+                closed == travellers[len(members) :] and State.RECONNECTING not in states.values()
+            )
 
         await until(is_settled, bound)
         if not await everybody_hears_everybody(members, dials):

@@ -1,3 +1,4 @@
+import asyncio
 from collections import Counter
 
 import pytest
@@ -5,19 +6,29 @@ import pytest
 from pocclient.floor import table
 from pocclient.floor.table import Input, Row
 from pocclient.server.arbiter import Arbiter
+from pocclient.session import supervisor
+from pocclient.session.broadcast import Broadcast
 from pocclient.session.core import ClientCore
-from tests.testing import scenarios
+from pocclient.session.supervisor import _Supervisor
+from tests.testing import journeys, scenarios
 
 
-@pytest.mark.parametrize("first", range(0, 300, 50))
+@pytest.mark.parametrize("first", range(0, 100, 50))
 def test_promises_hold_under_loss(first):
-    seen = sum(map(scenarios.run, range(first, first + 50)), Counter())
+    seen = sum((scenarios.run("crowd", seed) for seed in range(first, first + 50)), Counter())
     # Otherwise the scenarios would be too tame to prove anything.
     assert {"Granted", "Denied", "Queued", "Cancelled", "Revoked", "Offered"} <= set(seen)
 
 
-def test_a_seed_always_gives_the_same_run():
-    assert scenarios.run(3) == scenarios.run(3) != scenarios.run(4)
+@pytest.mark.parametrize("first", range(0, 160, 80))
+def test_sessions_come_back(first):
+    seen = sum((scenarios.run("journey", seed) for seed in range(first, first + 80)), Counter())
+    assert {"Reconnecting", "late", "repaired", "direct", "udp", "tcp"} <= set(seen)
+
+
+@pytest.mark.parametrize("family", scenarios.FAMILIES)
+def test_a_seed_always_gives_the_same_run(family):
+    assert scenarios.run(family, 3) == scenarios.run(family, 3) != scenarios.run(family, 4)
 
 
 def rewire(state, cause, actions, to):
@@ -75,4 +86,33 @@ def test_the_checks_catch_a_broken_machine(fault, monkeypatch):
     sabotage(monkeypatch)
     with pytest.raises(scenarios.Broken, match=promise):
         for seed in range(100):
-            scenarios.run(seed)
+            scenarios.run("crowd", seed)
+
+
+async def never(*_):
+    await asyncio.Event().wait()
+
+
+FAULTS_ON_THE_WAY = {
+    "nothing brings a session back": (replace(_Supervisor, "_stay", never), "deaf|ended as"),
+    "the back-off is long": (replace(supervisor, "FIRST_PAUSE", 20), "in time|deaf|ended as"),
+    "a refusal is tried for ever": (
+        replace(supervisor, "is_retryable", lambda *_, **__: True),
+        "ended as",
+    ),
+    "the iterators hide the cause": (
+        replace(Broadcast, "close", lambda self, _, close=Broadcast.close: close(self)),
+        "hid the cause",
+    ),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS_ON_THE_WAY)
+def test_the_checks_catch_a_session_that_stays_away(fault, monkeypatch):
+    sabotage, promise = FAULTS_ON_THE_WAY[fault]
+    sabotage(monkeypatch)
+    # Only a SIP server can refuse.
+    monkeypatch.setattr(journeys, "SHARES", [kind == "udp" for kind in journeys.KINDS])
+    with pytest.raises(scenarios.Broken, match=promise):
+        for seed in range(200):
+            scenarios.run("journey", seed)

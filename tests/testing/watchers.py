@@ -132,6 +132,8 @@ def check_bursts(bursts):
             check(min(arrival.payload) >= 0x80, "heard what was said with the button up")
             serials.append((reception.ssrc, serial_of(arrival.payload)))
             arrival = reception.after(arrival.sequence)
-        check(serials == sorted(serials), "heard out of order")
-        check(len(set(serials)) == len(serials) and seen.isdisjoint(serials), "heard twice")
+        which = f"{burst}, late: {burst.late}"
+        check(serials == sorted(serials), f"heard out of order in {which}")
+        check(len(set(serials)) == len(serials), f"heard twice in {which}")
+        check(seen.isdisjoint(serials), f"heard again in {which}")
         seen.update(serials)
