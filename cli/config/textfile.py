@@ -3,6 +3,7 @@
 import codecs
 import re
 import tomllib
+import unicodedata
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -57,6 +58,16 @@ def password(path: Path) -> str:
     return line
 
 
+def _lookalike(text: str, error: Exception) -> str | None:
+    """Word processors and web pages put in spaces and quotes that only look like TOML's."""
+    place = re.search(r"line (\d+), column (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1] if place else ""
+    character = line[int(place[2]) - 1 :][:1] if place else ""
+    if character and not character.isascii():
+        return f"That is a {unicodedata.name(character, 'special character').lower()}. Retype it."
+    return None
+
+
 class Table:
     """A TOML table whose mistakes name the file, the key and what is allowed."""
 
@@ -68,11 +79,12 @@ class Table:
 
     @classmethod
     def load(cls, path: Path) -> "Table":
+        text = read(path)
         try:
-            return cls(path, "", tomllib.loads(read(path)))
+            return cls(path, "", tomllib.loads(text))
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             advice = """Write TOML, as in key = "value", with 'single quotes' around backslashes."""
-            raise Failure(f"{path}: {error}. {advice}", 2) from None
+            raise Failure(f"{path}: {error}. {_lookalike(text, error) or advice}", 2) from None
 
     def allow(self, keys: Collection[str]) -> "Table":
         """Refuse other keys. Letter case, and - for _, make no difference."""

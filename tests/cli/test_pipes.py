@@ -111,6 +111,15 @@ def test_the_microphone_check(audio, words):
     assert words in miccheck.examine(frames(audio)).verdict
 
 
+@pytest.mark.parametrize(
+    ("line", "name"), [('a =\xa0"b"', "no-break space"), ("a = “b”", "quotation")]
+)
+def test_a_character_that_only_looks_like_toml_is_named(tmp_path, line, name):
+    (tmp_path / "config.toml").write_text(f"\n{line}", "utf-8")
+    with pytest.raises(Failure, match=f"line 2.*{name}"):
+        textfile.Table.load(tmp_path / "config.toml")
+
+
 @pytest.mark.parametrize("content", [b"", b"\r\n", b"  \n", b"\xef\xbb\xbf"])
 def test_an_empty_password_file(tmp_path, content):
     (tmp_path / "secret").write_bytes(content)
