@@ -49,7 +49,7 @@ def gateway_options(command: settings.F) -> settings.F:
 @click.command()
 @click.argument("target", shell_complete=settings.complete_channel)
 @gateway_options
-@settings.options({key: settings.ALL[key] for key in ROUTE + VOICE if key in settings.ALL})
+@settings.options({key: settings.ALL[key] for key in ROUTE + VOICE})
 def web(target: str, **_: Any) -> None:
     """Serve a page on which browsers and phones talk in the group at TARGET.
 
@@ -82,6 +82,8 @@ async def _serve(target: str, options: dict[str, Any]) -> None:
 
     async with serve(target, **options) as gateway:
         note(f"Visitors join {target}. Stop with Ctrl-C.")
+        if gateway.url.startswith("https:") and not target.lower().startswith(("sip:", "sips:")):
+            note("Direct mode has no login: anybody who reaches the page can talk and listen.")
         click.echo(f"Open {gateway.url}")
         notify_ready()
         await asyncio.Event().wait()

@@ -14,10 +14,10 @@ from aiohttp.http import HttpProcessingError
 from yarl import URL
 
 from .. import ConnectOptions, InvalidArgument, NetworkError, Talker
-from ..radio.voice import VoiceProcessor
+from ..radio import VoiceProcessor
 from . import guards, messages
 from .link import Link
-from .lobby import Lobby, check_shared
+from .lobby import Lobby
 
 TALK_LIMIT = 120.0
 SPARE_CONNECTIONS = 256
@@ -74,7 +74,6 @@ async def serve(
 
     Off loopback it needs `cert` and `key`, or the `public_url` of a proxy that does TLS for it.
     """
-    check_shared(options)
     if not 0 <= port <= 65535 or max_visitors < 1:
         raise InvalidArgument("The port must be from 0 to 65535, and max_visitors at least 1.")
     options.setdefault("talk_limit", TALK_LIMIT)

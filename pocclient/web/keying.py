@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable
 
 from .. import Audio, Session, State, events
-from ..radio.voice import VoiceProcessor
+from ..radio import VoiceProcessor
 
 PATIENCE = 1.0
 """The floor is released after this long without word from the page."""
@@ -34,11 +34,13 @@ class Keying:
         self._early: deque[tuple[float, Audio]] = deque(maxlen=round(MAX_EARLY / 0.01))
         self._leftover = False
         """The sound that is arriving belongs to a turn that is over."""
+        self._leftover_until = 0.0
         self._timer: asyncio.TimerHandle | None = None
         self._outcome: asyncio.Future[events.Granted | events.Denied | events.Cancelled] | None
         self._outcome = None
         self._number = 0
-        self._pressed_at = 0.0
+        self._pressed_at = self._keyed_at = 0.0
+        """By the page's clock, and by ours."""
         self._length: float | None = None
         """From press to release, once there has been one."""
         self._heard: float | None = None
@@ -53,13 +55,13 @@ class Keying:
         self._wait(PATIENCE)
         if self.is_keyed:
             return  # Pressed again before the last words were in: the turn goes on.
-        self._pressed_at, self._heard = at, None
+        self._pressed_at, self._keyed_at, self._heard = at, self._loop.time(), None
         self._outcome = self._session.press()
         since = self._loop.time() - MAX_EARLY
-        while self._early:
-            arrived, audio = self._early.popleft()
-            if arrived >= since:
-                self.hear(audio)
+        early = [audio for arrived, audio in self._early if arrived >= since]
+        self._early.clear()
+        for audio in early:
+            self.hear(audio)
 
     def hold(self) -> None:
         if self.is_keyed and self._length is None:
@@ -75,21 +77,14 @@ class Keying:
     def hear(self, audio: Audio) -> None:
         """Take the next of the page's sound."""
         silent = not len(audio) or max(audio.samples.max(), -int(audio.samples.min())) <= SILENCE
-        self._leftover = self._leftover and not silent
-        if not self.is_keyed:
-            if self._early and self._early[-1][0] < self._loop.time() - MAX_EARLY:
-                self._early.clear()
-            if not self._leftover and (self._early or not silent):
-                self._early.append((self._loop.time(), audio))
-            return
+        expected = not self.is_keyed and self._loop.time() < self._leftover_until
+        self._leftover = (self._leftover or expected) and not silent
         if self._leftover:
             return
-        self._session.feed(self._voice.process(audio))
-        if self._heard is not None or not silent:
-            self._heard = (self._heard or 0.0) + audio.duration
-            if self._length is not None and self._heard >= self._length:
-                self.let_go()
-                self._leftover = not silent
+        if self.is_keyed:
+            self._send(audio, silent)
+        else:
+            self._keep(audio, silent)
 
     def observe(self, event: events.Event) -> None:
         """A turn that the server ended needs a new press, however long the button is held."""
@@ -100,12 +95,37 @@ class Keying:
             self.let_go()
 
     def let_go(self) -> None:
+        """End the turn now, though some of its sound may still be on the way."""
+        if self.is_keyed:
+            self._leftover = self._heard is not None
+            self._leftover_until = self._loop.time() + MAX_LATE
+            self._end()
+
+    def _keep(self, audio: Audio, silent: bool) -> None:
+        now = self._loop.time()
+        while self._early and self._early[0][0] < now - MAX_EARLY:
+            self._early.popleft()
+        if self._early or not silent:
+            self._early.append((now, audio))
+
+    def _send(self, audio: Audio, silent: bool) -> None:
+        if self._heard is None and silent:
+            # At first this is from before the press. Later it is a microphone that gates noise.
+            if self._loop.time() > self._keyed_at + MAX_LATE:
+                self._session.feed(audio)
+            return
+        self._session.feed(self._voice.process(audio))
+        self._heard = (self._heard or 0.0) + audio.duration
+        if self._length is not None and self._heard >= self._length:
+            self._leftover = not silent
+            self._end()
+
+    def _end(self) -> None:
         if self._timer:
             self._timer.cancel()
-        if self.is_keyed:
-            self._outcome, self._leftover = None, self._heard is not None
-            self._session.release()
-            self._on_end(self._number)
+        self._outcome = None
+        self._session.release()
+        self._on_end(self._number)
 
     def _is_granted(self) -> bool:
         outcome = self._outcome

@@ -23,6 +23,7 @@ MAX_MESSAGES = 100
 class Link:
     def __init__(self, socket: web.WebSocketResponse, title: str, stun: str | None) -> None:
         self._socket, self._title, self._stun = socket, title, stun
+        self._said_goodbye = False
 
     async def run(self, lobby: Lobby, address: str) -> None:
         with contextlib.suppress(ConnectionError, TimeoutError):
@@ -78,7 +79,7 @@ class Link:
                     visitor.keying.release(at)
                 case messages.Replay(burst) if not visitor.keying.is_keyed:
                     visitor.playback.replay(burst)
-        if self._socket.close_code in (WSCloseCode.OK, WSCloseCode.GOING_AWAY):
+        if self._said_goodbye:
             visitor.leave()
 
     async def _show(self, visitor: Visitor) -> None:
@@ -98,6 +99,8 @@ class Link:
 
     async def _receive(self) -> messages.Message | None:
         received = await self._socket.receive()
+        if received.type is WSMsgType.CLOSE:
+            self._said_goodbye = received.data in (WSCloseCode.OK, WSCloseCode.GOING_AWAY)
         return messages.parse(received.data) if received.type is WSMsgType.TEXT else None
 
     async def _send(self, kind: str, **values: object) -> None:

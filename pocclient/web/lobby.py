@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 
 from .. import (
     AuthenticationError,
+    CallRejected,
     ConnectOptions,
     InvalidArgument,
     NetworkError,
@@ -17,7 +18,7 @@ from .. import (
     connect,
     printable,
 )
-from ..radio.voice import VoiceProcessor
+from ..radio import VoiceProcessor
 from .messages import Join
 from .visitor import Visitor
 
@@ -39,6 +40,7 @@ class Lobby:
         max_visitors: int,
         new_voice: Callable[[], VoiceProcessor],
     ) -> None:
+        _check(target, options)
         self.visitors: dict[str, Visitor] = {}
         """By ticket."""
         self._target, self._options = target, options
@@ -77,6 +79,10 @@ class Lobby:
                 raise AuthenticationError("") from None
             logger.warning("%s failed to log in from %s.", join.user, address)
             await asyncio.sleep(FAILURE_PAUSE)
+            raise
+        except CallRejected as error:
+            if error.status == 403 and not join.user:  # Not every closed server challenges guests.
+                raise AuthenticationError("") from None
             raise
 
     async def close(self) -> None:
@@ -125,10 +131,11 @@ class Lobby:
         return options
 
 
-def check_shared(options: ConnectOptions) -> None:
+def _check(target: str, options: ConnectOptions) -> None:
     """Refuse what would make every visitor the same person, or let them call elsewhere."""
     personal = {"user", "name", "password", "pcap", "standby", "invite", "wait"}
     if given := sorted(personal & options.keys()):
         raise InvalidArgument(
             f"Visitors join as themselves, and only the target. Leave out {given[0]}."
         )
+    connect(target, **options)  # Never entered: a bad option is told now, not to each visitor.

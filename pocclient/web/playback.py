@@ -10,16 +10,15 @@ from .. import Audio, Burst, Session, State
 from .rtc import FRAME, Earpiece
 
 MAX_RECENT = 20
+MAX_RECENT_SECONDS = 300.0
 LEAD = 0.06
 """How far ahead of real time frames that are already in hand may be sent."""
 
 
-@dataclass
+@dataclass(frozen=True)
 class Recent:
     number: int
     burst: Burst
-    missed: bool = False
-    """Some of it was played while the page was out of reach."""
 
 
 class Playback:
@@ -52,9 +51,7 @@ class Playback:
             async for frame in _paced(burst):
                 if self.earpiece:
                     self.earpiece.play(frame)
-                else:
-                    heard.missed = True
-            self.recent.append(heard)
+            self._remember(heard)
             self.live = None
             self._rest()
 
@@ -64,15 +61,19 @@ class Playback:
             if (wanted := self.replaying) is None:
                 continue
             async for frame in _paced(_frames(await wanted.burst.audio())):
-                if self.replaying is not wanted or self.earpiece is None:
+                if self._replay_wanted.is_set() or self.replaying is None or not self.earpiece:
                     break
                 self.earpiece.play(frame)
-            else:
-                wanted.missed = False
-            if self.replaying is wanted and not self._replay_wanted.is_set():
+            if not self._replay_wanted.is_set():
                 self.replaying = None
             if self.live is None:
                 self._rest()
+
+    def _remember(self, heard: Recent) -> None:
+        recent = self.recent
+        recent.append(heard)
+        while recent[0] is not heard and sum(r.burst.duration for r in recent) > MAX_RECENT_SECONDS:
+            recent.popleft()
 
     def _rest(self) -> None:
         if self.earpiece:

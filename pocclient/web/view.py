@@ -64,7 +64,7 @@ def of_playback(playback: Playback) -> Json:
         "live": live and _of_burst(live) | {"behind": round(live.burst.behind, 1)},
         "replaying": replaying and replaying.number,
         "recent": [
-            _of_burst(each) | {"seconds": round(each.burst.duration, 1), "missed": each.missed}
+            _of_burst(each) | {"seconds": round(each.burst.duration, 1)}
             for each in reversed(playback.recent)
         ],
     }

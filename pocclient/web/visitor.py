@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Iterator
 
 from .. import PocError, Session, events
-from ..radio.voice import VoiceProcessor
+from ..radio import VoiceProcessor
 from . import view
 from .keying import Keying
 from .playback import Playback

@@ -25,7 +25,14 @@ const link = new Link({
   },
   onView(changes, notices) {
     if (changes.live === null && view.live && !talk.isHeld) signal("end of burst", LAST_WORD_SECONDS);
+    const finished = new Set(view.recent?.map(({ number }) => number));
     Object.assign(view, changes);
+    // The gateway goes on listening for us while we cannot.
+    const deaf = link.state !== "up" || !$("muted").hidden;
+    view.missed = [view.live, ...view.recent]
+      .map((burst) => burst?.number)
+      .filter((number) => number && (view.missed?.includes(number) || (deaf && !finished.has(number))))
+      .filter((number) => number !== view.replaying);
     if (talk.onEnded(view.ended) && !notices.some(({ text }) => text)) {
       notices.push({ tone: "revoked", text: "Your turn has ended. Press again to go on." });
     }

@@ -38,6 +38,7 @@ export function draw(view, link, talk, settings) {
   $("nothing-yet").hidden = view.recent?.length > 0;
   for (const button of $("recent").querySelectorAll("button")) {
     button.setAttribute("aria-pressed", Number(button.value) === view.replaying);
+    button.querySelector(".missed").hidden = !view.missed.includes(Number(button.value));
   }
 }
 
@@ -88,7 +89,14 @@ function floorOf(view, talk) {
   }
   const replayed = view.recent.find(({ number }) => number === view.replaying);
   if (replayed) return ["hearing", `Replaying ${replayed.talker}`, timeOf(replayed)];
-  return ["idle", "Nobody is talking", view.retryAfter ? `You may talk again in ${view.retryAfter} s` : ""];
+  return ["idle", "Nobody is talking", adviceOf(view, talk)];
+}
+
+function adviceOf({ retryAfter, missed, members }, talk) {
+  if (retryAfter) return `You may talk again in ${retryAfter} s.`;
+  if (missed.length) return `You missed ${missed.length}. Hear ${missed.length > 1 ? "them" : "it"} under Recent.`;
+  if (!talk.hasMicrophone && !talk.trouble) return "To talk, allow the microphone.";
+  return members.length ? "" : "Nobody else is known to be here.";
 }
 
 const clock = (seconds) => `${Math.floor(seconds / 60)}:${String(seconds % 60).padStart(2, "0")}`;
@@ -121,7 +129,7 @@ function rowFor(template, name) {
   if (avatar) {
     const letters = [...name.replace(/^sips?:/, "")];
     avatar.textContent = letters[0]?.toUpperCase();
-    avatar.style.setProperty("--hue", letters.reduce((hue, letter) => (hue * 31 + letter.codePointAt(0)) % 360, 7));
+    avatar.style.setProperty("--hue", letters.reduce((hue, letter) => (hue * 7 + letter.codePointAt(0) * 137) % 360, 7));
   }
   return row;
 }
@@ -135,12 +143,9 @@ function memberRow({ name, isMe, speaks }) {
 
 function recentRow(burst) {
   const row = rowFor("recent-row", burst.talker);
-  const about = `${timeOf(burst)} · ${Math.max(1, Math.round(burst.seconds))} s`;
-  const tag = burst.missed ? "Missed" : burst.late ? "Late" : "";
-  row.querySelector("small").textContent = about;
-  row.querySelector(".tag").textContent = tag;
+  row.querySelector("small").textContent = `${timeOf(burst)} · ${Math.max(1, Math.round(burst.seconds))} s`;
+  row.querySelector(".late").hidden = !burst.late;
   row.firstElementChild.value = burst.number;
-  row.firstElementChild.setAttribute("aria-label", `Replay ${burst.talker}, ${about} ${tag}`.trim());
   return row;
 }
 
