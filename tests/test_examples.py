@@ -1,5 +1,7 @@
 import asyncio
 import contextlib
+import importlib.util
+import subprocess
 import sys
 
 import pytest
@@ -9,9 +11,9 @@ from pocclient import Audio, FloorRevoked, RevokeReason, events
 from pocclient.server import Policy
 
 from .support.processes import small_group
-from .support.programs import running
+from .support.programs import need, running, unavailable, wait_for
 from .support.sessions import group, heard, join, next_event, now, uri
-from .support.sound import SHORT, SHORT_FILE, intelligibility, loud_seconds, silence, tone
+from .support.sound import SHORT, SHORT_FILE, intelligibility, loud_seconds, pitch, silence, tone
 
 
 @contextlib.asynccontextmanager
@@ -107,3 +109,54 @@ def test_button(card):
         card.say(Audio.join([tone(0.5), silence(0.2)]))
         print(file=button.stdin, flush=True)
         assert loud_seconds(next(other.bursts(timeout=5)).audio()) > 0.4
+        with card.monitor("ear") as ear:
+            other.say(tone(0.5, 600))
+            assert any(is_tone(ear.stdout, 600) for _ in range(200))
+
+
+def is_tone(stream, hertz):
+    data = b""
+    while len(data) < 9600:
+        data += stream.read(9600 - len(data))
+    return abs(pitch(Audio.from_bytes(data, 48000)) - hertz) < 20
+
+
+def test_the_transcriber_misses_nothing_while_its_engine_works(tmp_path):
+    engine = (
+        "import os, sys, time, wave\n"
+        "while not os.path.exists(sys.argv[1]): time.sleep(0.01)\n"
+        "file = wave.open(sys.argv[2]); print(round(file.getnframes() / file.getframerate(), 1))"
+    )
+    command = ("examples/transcriber.py", sys.executable, "-c", engine, tmp_path / "go")
+    with (
+        small_group() as (address, other),
+        running(sys.executable, command[0], address, *command[1:]) as transcriber,
+    ):
+        wait_for(lambda: other.members)
+        other.say(tone(0.2))
+        other.say(tone(0.5))
+        (tmp_path / "go").touch()
+        assert [transcriber.stdout.readline() for _ in range(2)] == ["Bob: 0.2\n", "Bob: 0.5\n"]
+
+
+@pytest.mark.field
+def test_the_window_talks_while_its_button_is_held(card):
+    need("xdotool")
+    if importlib.util.find_spec("_tkinter") is None:
+        unavailable("needs tkinter (Debian: python3-tk)")
+    with (
+        small_group() as (address, other),
+        running(need("Xvfb", "xvfb"), "-displayfd", 1, "-nolisten", "tcp") as display,
+    ):
+        desktop = card.environment | {"DISPLAY": f":{display.stdout.readline().strip()}"}
+
+        def xdotool(words):
+            subprocess.run(["xdotool", *words.split()], env=desktop, check=True, timeout=60)
+
+        with running(sys.executable, "examples/window.py", address, env=desktop):
+            xdotool("search --sync --onlyvisible --name Radio mousemove --window %1 99 99")
+            xdotool("mousedown 1")
+            wait_for(lambda: other.talker)
+            card.say(Audio.join([tone(0.5), silence(0.2)]))
+            xdotool("mouseup 1")
+            assert loud_seconds(next(other.bursts(timeout=5)).audio()) > 0.4

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from .. import events
 from ..audio.pcm import Audio
 from ..errors import AudioError
+from ..model import State
 from ..session.options import PriorityLike
 from ..session.turn import Outcome
 from .options import SoundSettings
@@ -19,6 +20,7 @@ from .voice import VoiceProcessor
 from .vox import Vox
 
 NO_MICROPHONE = "There is no microphone, so you can only listen."
+_IN_A_TURN = (State.PENDING_REQUEST, State.QUEUED, State.HAS_PERMISSION)
 _ENDINGS = (
     events.Denied,
     events.Cancelled,
@@ -77,9 +79,10 @@ class Keying:
             self.release()
 
     def follow(self, channel: Tuned, event: events.Event) -> None:
-        ended = isinstance(event, _ENDINGS) and channel is self._feeding
+        if not isinstance(event, _ENDINGS) or channel is not self._feeding:
+            return
         # The end of an earlier turn must not unkey a newer press.
-        if ended and not (self.keyed and is_by_our_release(event)):
+        if not (self.keyed and is_by_our_release(event) and channel.session.state in _IN_A_TURN):
             self.keyed, self._feeding = False, None
             self._sound.end_burst()
 

@@ -6,11 +6,12 @@ from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
 from typing import Any
 
 from .. import events
-from ..errors import AudioError, InvalidArgument, PocError
+from ..errors import InvalidArgument, PocError
 from ..model import State
 from ..session.burst import Burst
 from ..tbcp import Priority
-from .buttons import BusyLine, Button
+from .busy import BusySignal
+from .buttons import Button
 from .events import DeviceChanged, Failed, Heard
 from .keying import Keying, is_by_our_release
 from .listening import Player
@@ -23,8 +24,6 @@ from .volumes import TalkerVolumes
 
 CAPTURE_DELAY = 0.04
 """What was said just before the release is still in the sound card for this long."""
-BUSY_HOLD = 0.25
-"""The busy line stays up this long after the speech, until the speaker has played it all."""
 
 _TONES: dict[type[events.Event], str] = {
     events.Granted: "go-ahead",
@@ -66,16 +65,13 @@ class Station:
         self.sound.on_change = self._on_device
         self._publish = publish
         self._button = Button(settings.button) if settings.button else None
-        self._busy = BusyLine(settings.busy) if settings.busy else None
-        self._busy_ends: asyncio.TimerHandle | None = None
+        self._busy = BusySignal(settings.busy, lambda change: publish(None, change))
         self._stopping = asyncio.Event()
         self._background: set[asyncio.Task[Any]] = set()
 
     async def run(self, on_open: Callable[[], None]) -> None:
         """Until `stop`, or until no channel is left. Raises if one cannot be joined at all."""
-        with contextlib.ExitStack() as lines:
-            if self._busy:
-                lines.enter_context(self._busy)
+        with self._busy.opened():
             async with asyncio.TaskGroup() as self._tasks:
                 self.spawn(self._open(on_open))
                 try:
@@ -84,7 +80,7 @@ class Station:
                     # The microphone must outlive the sessions, which still send its tail.
                     await asyncio.gather(*(c.joined.close() for c in self.channels if c.joined))
                 finally:
-                    self.is_running, self._busy = False, None
+                    self.is_running = False
                     self.sound.end_burst()
                     for task in self._background:
                         task.cancel()
@@ -200,23 +196,7 @@ class Station:
         self._on_device(DeviceChanged("button", working, message))
 
     def _show_busy(self) -> None:
-        if self._busy is None:
-            return
-        if self.player.playing or self.player.someone_talks:
-            if self._busy_ends:
-                self._busy_ends.cancel()
-            self._busy_ends = None
-            self._set_busy(True)
-        elif self._busy_ends is None:
-            loop = asyncio.get_running_loop()
-            self._busy_ends = loop.call_later(BUSY_HOLD, self._set_busy, False)
-
-    def _set_busy(self, busy: bool) -> None:
-        try:
-            if self._busy:
-                self._busy.set(busy)
-        except AudioError as error:
-            self._publish(None, DeviceChanged("busy line", False, str(error)))
+        self._busy.show(self.player.playing is not None or self.player.someone_talks)
 
 
 def _tone_for(event: events.Event) -> str | None:
