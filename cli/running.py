@@ -64,7 +64,10 @@ def run(
 ) -> T | None:
     """Run `main`. Ctrl-C, SIGTERM and a hang-up cancel it, and the result is then None."""
     # A copy, since standard error is shut for a moment whenever a sound device is looked for.
-    log = Output(os.dup(2) if sys.stderr else os.open(os.devnull, os.O_WRONLY), lambda missed: f"({missed} lines were not read in time.)")
+    log = Output(
+        os.dup(2) if sys.stderr else os.open(os.devnull, os.O_WRONLY),
+        lambda missed: f"({missed} lines were not read in time.)",
+    )
     logging.basicConfig(format="%(message)s", level=logging.WARNING, stream=log)
     logging.getLogger("pocclient").setLevel(log_level)
 

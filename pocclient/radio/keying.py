@@ -20,7 +20,6 @@ from .voice import VoiceProcessor
 from .vox import Vox
 
 NO_MICROPHONE = "There is no microphone, so you can only listen."
-_IN_A_TURN = (State.PENDING_REQUEST, State.QUEUED, State.HAS_PERMISSION)
 _ENDINGS = (
     events.Denied,
     events.Cancelled,
@@ -47,6 +46,7 @@ class Keying:
         self._toggling = settings.mode == "toggle"
         self._feeding: Tuned | None = None
         """Where the microphone goes. It outlasts the release by the tail."""
+        self._outcome: asyncio.Future[Outcome] | None = None
         is_live = sound.wants_microphone
         self._voice = VoiceProcessor(agc=settings.agc and is_live, denoise=settings.denoise)
         is_vox = is_live and settings.mode == "vox"
@@ -57,7 +57,7 @@ class Keying:
         channel = self._selected()
         if not self._sound.can_talk:
             raise AudioError(NO_MICROPHONE)
-        outcome = channel.session.press(priority or channel.priority)
+        self._outcome = outcome = channel.session.press(priority or channel.priority)
         if not self.keyed:
             self.keyed, self._feeding = True, channel
             self._voice.restart()
@@ -82,7 +82,9 @@ class Keying:
         if not isinstance(event, _ENDINGS) or channel is not self._feeding:
             return
         # The end of an earlier turn must not unkey a newer press.
-        if not (self.keyed and is_by_our_release(event) and channel.session.state in _IN_A_TURN):
+        is_asking = self._outcome is not None and not self._outcome.done()
+        goes_on = is_asking or channel.session.state is State.HAS_PERMISSION
+        if not (self.keyed and is_by_our_release(event) and goes_on):
             self.keyed, self._feeding = False, None
             self._sound.end_burst()
 

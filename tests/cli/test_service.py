@@ -80,7 +80,10 @@ def test_a_press_made_while_waiting_for_the_server_is_not_kept():
         client = JsonClient(process)
         client.send("press")
         assert "not been joined" in client.expect("error")["message"]
-        with running(*POC, "serve", "--port", address.split(":")[1]), sync.connect(address, wait=30):
+        with (
+            running(*POC, "serve", "--port", address.split(":")[1]),
+            sync.connect(address, wait=30),
+        ):
             client.expect("joined")
             client.send("status")
             assert not client.expect("status")["keyed"]

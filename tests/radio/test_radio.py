@@ -1,6 +1,5 @@
 """The radio from other threads and loops, on real sockets."""
 
-import asyncio
 import threading
 
 import pytest
@@ -95,11 +94,12 @@ def test_passwords_alerts_and_do_not_disturb(tmp_path):
     users = {name: sip.User("sécret") for name in ("ann", "bob")}
     (tmp_path / "password").write_text("sécret\r\n", "utf-16")
     with threaded(sip.serve(port=0, directory=sip.Directory(users=users))) as (server, _):
-        with pytest.raises(AuthenticationError), Radio(server.address, user="ann", **QUIET):
+        home = f"sip:{server.address}"
+        with pytest.raises(AuthenticationError), Radio(home, user="ann", **QUIET):
             pass
         with (
-            Radio(server.address, user="ann", ask_password=lambda _: "sécret", **QUIET) as ann,
-            Radio(server.address, user="bob", password_file=tmp_path / "password", **QUIET) as bob,
+            Radio(home, user="ann", ask_password=lambda _: "sécret", **QUIET) as ann,
+            Radio(home, user="bob", password_file=tmp_path / "password", **QUIET) as bob,
         ):
             ann.alert("bob", text="Call me").result(20)
             assert until(bob, events.Alerted).text == "Call me"

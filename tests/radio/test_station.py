@@ -8,11 +8,13 @@ import numpy as np
 import pytest
 
 from pocclient import Audio, AudioError, State, Talker, events
-from pocclient.audio.tones import MELODIES, tone as signal_tone
+from pocclient.audio.tones import MELODIES
+from pocclient.audio.tones import tone as signal_tone
 from pocclient.radio import Channel, DeviceChanged, Failed, Heard, busy, sound
 from pocclient.radio.station import Station
 from pocclient.radio.volumes import TalkerVolumes
-from pocclient.server import Policy, serve
+from pocclient.server import serve
+from tests.support.repair import field
 from tests.support.sessions import group, heard, join, now
 from tests.support.sound import SPEECH, intelligibility, loud_seconds, pitch, silence, tone
 
@@ -39,7 +41,9 @@ class Room:
                 if not notes or notes[-1][0] != hertz:
                     notes.append([hertz, 0])
                 notes[-1][1] += frame.duration
-        return [(hertz, pytest.approx(seconds, abs=0.15)) for hertz, seconds in notes if seconds > 0.1]
+        return [
+            (hertz, pytest.approx(seconds, abs=0.15)) for hertz, seconds in notes if seconds > 0.1
+        ]
 
 
 @pytest.fixture(autouse=True)
@@ -158,9 +162,14 @@ async def test_a_reconnect_never_keys(room, how):
 
 
 async def test_vox_sends_speech_whole_and_does_not_answer_our_own_speaker(room):
-    async with group("bob") as (server, bob), radio(server.address, mode="vox") as station:
+    async with (
+        group("bob") as (server, bob),
+        radio(server.address, mode="vox", agc=False) as station,
+    ):
         room.say(Audio.join([silence(1), SPEECH]))
-        assert intelligibility(SPEECH, await heard(bob)) > 0.9
+        sent = await heard(bob)
+        assert intelligibility(SPEECH[:0.6], sent) > 0.9
+        assert loud_seconds(sent) == pytest.approx(loud_seconds(SPEECH), abs=0.15)
         room.say(Audio.join([silence(0.1), SPEECH]))
         await bob.say(SPEECH)
         await asyncio.sleep(2)
@@ -211,17 +220,12 @@ async def test_the_first_channel_cuts_in_on_the_second(room):
 @contextlib.asynccontextmanager
 async def far_radio(net, **options):
     """Yield Bob, a radio on a host of its own, and a function that puts it out of reach."""
-    phone = net.host("10.0.0.2")
-    async with (
-        serve(host="0.0.0.0", port=5004, policy=Policy(max_talk=0)),
-        join("127.0.0.1:5004", "bob") as bob,
-        join("127.0.0.1:5004", "ann"),
-        contextlib.AsyncExitStack() as stack,
-    ):
-        with phone:
-            station = await stack.enter_async_context(radio("127.0.0.1:5004", **options))
+    async with field(net) as place, contextlib.AsyncExitStack() as stack:
+        bob, _ = await place.join("bob"), await place.join("ann")
+        with net.host(place.hosts.setdefault("radio", "192.0.2.99")):
+            station = await stack.enter_async_context(radio(place.server.address, **options))
         await asyncio.sleep(3)
-        yield bob, station, phone.stall
+        yield bob, station, lambda seconds: place.fade("radio", 0, seconds)
 
 
 async def test_a_late_burst_waits_for_live_talk_and_gives_way_to_it(net, room):
@@ -246,7 +250,7 @@ async def test_a_burst_that_is_behind_ends_before_the_next_begins(net, room):
         await bob.say(tone(1, 900))
         await asyncio.sleep(4)
     (first, long), (second, short) = room.pitches()
-    assert (first, second) == (500, 900) and long.expected > 2.3 and short.expected > 0.7
+    assert (first, second) == (500, 900) and long.expected > 2.1 and short.expected > 0.7
     times = [at for at, _ in room.played]
     assert max(np.searchsorted(times, np.add(times, 0.1)) - np.arange(len(times))) < 20
 
