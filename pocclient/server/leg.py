@@ -5,7 +5,7 @@ from typing import Protocol, Self
 
 from .. import tbcp
 from ..errors import NetworkError
-from ..model import Agreement, Channel, FloorTerms, Talker
+from ..model import Address, Agreement, Channel, FloorTerms, Talker
 from ..net import environment
 from ..net.alarm import Alarm
 from ..net.media import NegotiatedLink
@@ -38,6 +38,8 @@ class MemberLeg(Leg):
         self.link = media.link
         self.implicit_request = False
         """Whether the next offer counts as a request for the floor, if it has `tb_granted=1`."""
+        self.source: Address | None = None
+        """Where signalling says that it is. The operator is shown this, not what SDP claims."""
         self._media = media
         self._closed = False
         self._loop = asyncio.get_running_loop()
@@ -175,7 +177,7 @@ class MemberLeg(Leg):
             self.close()
 
     def _on_moved(self) -> None:
-        self.member.address = self.link.remote or self.member.address
+        self.member.address = self.source or self.link.remote or self.member.address
         if self.link.remote and self.member in self.group.core.members:
             with self.group.acting() as now:
                 self.group.core.moved(self.member, now)
