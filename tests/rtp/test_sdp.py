@@ -76,6 +76,23 @@ async def test_listen_only(limit):
         assert (await us.session.press()).reason == pocclient.DenyReason.LISTEN_ONLY
 
 
+async def test_hold_stops_the_talker_and_resume_lets_it_ask_again():
+    async with endpoint() as us, ScriptedPeer(port=4000) as media, ScriptedPeer(port=4002) as floor:
+        us.answer(HEAD + PCMU + FLOOR)
+        for count in (5, 10):
+            us.session.press()
+            await floor.expect(tbcp.Request)
+            floor.send(tbcp.Granted(1))
+            await speak(us.session, tone(0.1, rate=8000))
+            assert "a=inactive" in us.answer(HEAD + PCMU + "a=inactive\r\n" + FLOOR)
+            await speak(us.session, tone(0.5, rate=8000))
+            assert len(media.audio) == pytest.approx(count, abs=2)
+            await floor.expect(tbcp.Release)
+            floor.send(tbcp.Idle(1))
+            await asyncio.sleep(0.1)
+            us.answer(HEAD + PCMU + FLOOR)
+
+
 async def test_an_initial_grant_is_an_offer_and_the_answers_numbers_are_used():
     async with endpoint() as us, ScriptedPeer(port=4000) as peer:
         assert "a=rtpmap:111 opus/48000/2\r\n" in us.offer()
