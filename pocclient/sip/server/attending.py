@@ -22,13 +22,13 @@ def attend(focus: Focus, seat: Seat, dialog: Dialog) -> None:
     def on_moved() -> None:
         source = seat.device.source if focus.rules.trusts(dialog.flow) else dialog.flow.remote
         seat.device = replace(seat.device, flow=dialog.flow, source=source)
-        member.address = source
+        seat.leg.source = member.address = source
 
     def on_gone() -> None:
         said_goodbye = loop.time() < member.heard_at + focus.rules.policy.member_timeout / 2
         if said_goodbye and not seat.device.is_pocclient:
             # For others an RTCP BYE ends a source, as on hold, and not the call.
-            member.ssrc = None
+            member.ssrc, member.watched = None, False
             loop.call_soon(come_back)
         loop.call_later(PARTING_SECONDS, end_unless_back)
 

@@ -18,12 +18,13 @@ from .rules import Party
 
 SPARE_SUBSCRIPTIONS = 8
 """For each user, beyond one for each call."""
+MAX_LISTED = 200
+"""Telling everybody of everybody takes time by the square, and would hold up the audio."""
 LOOK_SECONDS = 1.0
 """Rooms say when seats come and go. What happens in the media is found by looking."""
 SECONDS_PER_SUBSCRIBER = 0.01
 """Changes are gathered for this long, so that a large group filling up is not told of each."""
 USERS_PER_DATAGRAM = 24
-USERS_PER_STREAM = 250
 _ACCEPTABLE = (conference.CONTENT_TYPE, "application/*", "*/*")
 
 
@@ -65,7 +66,7 @@ class Conferences:
 
         def render(full: bool) -> tuple[str, bytes]:
             flow = notifier.flow
-            limit = USERS_PER_STREAM if flow.reliable and not flow.via_proxy else USERS_PER_DATAGRAM
+            limit = MAX_LISTED if flow.reliable and not flow.via_proxy else USERS_PER_DATAGRAM
             body = writer.write(self._users_in(name) if full else watched.users, full, limit)
             if writer.has_more:
                 notifier.changed()
@@ -98,6 +99,8 @@ class Conferences:
         rules.check_user(party)
         if room is None and rules.group(name) is None:
             raise Refusal(404, "No such group or call")
+        if room and len(room.seats) > MAX_LISTED:
+            raise Refusal(403, "The group is too large to list")
         if room is None or room.is_group:
             rules.check_member(party, name, encrypted=device.flow.secure)
         elif not any(seat.party.user == party.user for seat in room.seats):
@@ -132,7 +135,8 @@ class Conferences:
         if not watched.subscriptions:
             del self._watched[name]
             return
-        if (room := self._focus.rooms.get(name)) is None or not room.is_group:
+        room = self._focus.rooms.get(name)
+        if room is None or not room.is_group or len(room.seats) > MAX_LISTED:
             self._end_unwarranted(name)
         if (users := self._users_in(name)) != watched.users:
             watched.users = users

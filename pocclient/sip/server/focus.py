@@ -96,7 +96,7 @@ class Focus:
             room.seats.append(seat)
         if seat.roaming and leg.member.line:
             leg.member.line.on_settled = lambda answer: self._on_settled(seat, answer)
-        leg.member.address = device.source
+        leg.source = leg.member.address = device.source
         try:
             self.check(seat, encrypted=device.flow.secure)  # There may have been a reload.
         except Refusal:

@@ -81,8 +81,10 @@ def _review(board: Switchboard, seat: Seat) -> None:
         _expel(board, seat, refusal)
         return
     try:
+        # One that is still ringing has been offered SRTP if it is on TLS.
+        is_unanswered = seat.ringing and not seat.roaming
         board.focus.check(
-            seat, encrypted=seat.is_secure if seat.dialog else seat.device.flow.secure
+            seat, encrypted=seat.device.flow.secure if is_unanswered else seat.is_secure
         )
     except Refusal as refusal:
         if seat.roaming:

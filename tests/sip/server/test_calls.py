@@ -59,7 +59,7 @@ async def test_declining_on_one_device_stops_the_others():
 @pytest.mark.parametrize(
     ("caller", "published", "asked", "passed_on"),
     [
-        ("cy", "automatic", "X: 1", ["Answer-Mode: Auto"]),
+        ("cy", "automatic", "Subject: nothing", ["Answer-Mode: Auto"]),
         ("cy", "automatic", "Answer-Mode: Manual;require", ["Answer-Mode: Manual;require"]),
         ("cy", "automatic", "P-Alerting-Mode: Manual", ["Answer-Mode: Manual"]),
         ("cy", "manual", "Answer-Mode: Auto", []),
@@ -121,12 +121,8 @@ async def test_kept_speech_reaches_our_client_in_its_own_codec(net, codec):
             1.5 * datagram.data.startswith(b"INVITE sip:bob@127.0.0.1:2")
         )
         began = now()
-        dialling = asyncio.create_task(ann.dial("bob"))
-        await asyncio.sleep(0)
-        pressing = ann.press()
-        await dialling
-        await pressing
-        assert now() < began + 1
+        await ann.dial("bob", press=True)
+        assert now() < began + 1 and ann.state is State.HAS_PERMISSION
         await speak(ann, tone(2))
         ann.release()
         assert loud_seconds(await heard(bob)) == pytest.approx(2, abs=0.03)
@@ -212,8 +208,8 @@ async def test_a_closed_server_seeks_users_only_through_its_own_proxies(proxies,
         sip.serve(tcp=False, directory=replace(DIRECTORY, proxies=proxies)),
         Handset("ann", host="127.0.0.2", headers=as_proxy()) as proxy,
     ):
-        assert (await proxy.call("bob")).code == code
         assert (await proxy.request("MESSAGE", "bob")).code == code
+        assert (await proxy.call("bob")).code == code
         sought = [request.uri for request in proxy.got("INVITE") + proxy.got("MESSAGE")]
         assert sought == ["sip:bob@example.org"] * 2 * len(proxies)
 

@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 import pytest
 
 from pocclient import sip
+from pocclient.sip.server import conferences
 from tests.support.handset import Handset
 from tests.support.sip import DIRECTORY, HOST, MEMBER, closed_server, log_in
 
@@ -83,10 +84,13 @@ async def test_a_removed_member_is_told_no_more():
         assert not any("ann" in notify.body for notify in bob.got("NOTIFY"))
 
 
-async def test_a_group_too_large_for_a_datagram_is_listed_whole():
+async def test_a_group_too_large_for_a_datagram_is_listed_whole_up_to_a_limit(monkeypatch):
     async with sip.serve(tcp=False), contextlib.AsyncExitStack() as stack:
         for number in range(100):
             await (await stack.enter_async_context(Handset(f"u{number}"))).call("ops")
         async with log_in(f"sip:ops@{HOST}", "ann") as ann:
             await asyncio.sleep(1)
             assert len(ann.members) == 100
+        monkeypatch.setattr(conferences, "MAX_LISTED", 99)
+        async with Handset("bob") as bob:
+            assert (await bob.request("SUBSCRIBE", "ops", EVENT)).code == 403
