@@ -4,7 +4,7 @@ from ...model import ANONYMOUS_URI, Call, Talker
 from ...tbcp import SessionType
 from ..poc import answering, identity, names
 from ..stack import syntax
-from ..stack.fields import Address
+from ..stack.fields import Address, readable
 from ..stack.message import Message, Request
 from ..stack.syntax import Refusal
 
@@ -19,7 +19,7 @@ def describe_invite(request: Request, *, trusted: bool) -> Call:
     return Call(
         inviter=sender_of(request, trusted=trusted, group=group),
         session_uri=_focus_of(request),
-        group_uri=str(group.uri) if group else None,
+        group_uri=readable(str(group.uri)) if group else None,
         group_name=group.name or None if group else None,
         session_type=kind,
         manual_answer_override=bool(mode and mode.overrides),
@@ -62,4 +62,4 @@ def alert_text(request: Request) -> str:
 
 def _focus_of(message: Message) -> str | None:
     contact = syntax.contact_of(message)
-    return str(contact.uri) if contact else None
+    return readable(str(contact.uri)) if contact else None

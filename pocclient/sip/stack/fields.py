@@ -39,7 +39,7 @@ def literal(text: str) -> str:
     return '"' + re.sub(r'(["\\])', r"\\\1", text) + '"'
 
 
-def _readable(text: str) -> str:
+def readable(text: str) -> str:
     """Bytes that were not UTF-8 are kept for echoing, but must not reach an application."""
     return text.encode(errors="surrogateescape").decode(errors="replace")
 
@@ -137,13 +137,13 @@ class URI(_Spelt):
         scheme = whole[1].lower()
         if scheme not in ("sip", "sips"):
             user, _, rest = whole[2].partition(";")
-            other = cls(scheme, "", _readable(user), parameters=Parameters.parse(rest))
+            other = cls(scheme, "", readable(user), parameters=Parameters.parse(rest))
             return _spelt_as(text, other)
         match = _SIP_URI.fullmatch(whole[2])
         if match is None:
             raise ValueError("that is not a SIP URI")
         user, password = (
-            unquote(_readable(match[part])) if match[part] else None
+            unquote(readable(match[part])) if match[part] else None
             for part in ("user", "password")
         )
         port = int(match["port"]) if match["port"] else None
@@ -204,7 +204,7 @@ class Address(_Spelt):
             name, uri, rest = _unquoted(match["name"].strip()), match["uri"], match["rest"]
         else:
             name, (uri, _, rest) = "", text.partition(";")
-        return _spelt_as(text, cls(URI.parse(uri), _readable(name), Parameters.parse(rest)))
+        return _spelt_as(text, cls(URI.parse(uri), readable(name), Parameters.parse(rest)))
 
     def __str__(self) -> str:
         name = f"{literal(self.name)} " if self.name else ""

@@ -71,8 +71,12 @@ class Pool:
         return connection
 
     def connection_to(self, hop: Hop) -> Connection | None:
-        """Only one that we opened: anybody may claim to be the one who listens there."""
-        return next((each for each in self.connected() if each.dialled == hop), None)
+        """Only one that we opened: anybody may claim to be the one who listens there.
+
+        One that `connect` is still opening is its caller's alone, who may give it up.
+        """
+        ours = (each for each in self.connections if each.dialled == hop and each.is_connected)
+        return next((each for each in ours if each.user is not None or each.reopens_at), None)
 
     def reopen(self, old: Connection) -> Connection:
         """What takes the place of a closed connection. It keeps what is sent until it is up."""
