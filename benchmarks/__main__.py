@@ -7,7 +7,21 @@ import click
 
 from .rig import Result
 
-SUITES = ("floor", "delay", "devices", "loss", "scale", "endurance")
+SUITES = (
+    "floor",
+    "delay",
+    "devices",
+    "screen",
+    "loss",
+    "repair",
+    "voice",
+    "scale",
+    "relay",
+    "groups",
+    "web",
+    "startup",
+    "endurance",
+)
 
 
 def row(result: Result) -> str:

@@ -16,6 +16,8 @@ from pocclient import Audio
 from .rig import RATE, CpuMeter, Onsets, Result, beeping_speech, in_turns, server, spoken
 
 SIGNAL = beeping_speech(10)
+LIMIT = 26.5
+"""A packet of 20 ms must be spoken before it can go, and Opus looks 6.5 ms ahead."""
 
 
 async def _ours(address: str) -> tuple[float, float]:
@@ -80,6 +82,7 @@ def run() -> Iterator[Result]:
         (delay, cpu), (peer_delay, peer_cpu) = in_turns(
             lambda: asyncio.run(_ours(address)), lambda: asyncio.run(_aiortc())
         )
-    yield Result("Mouth to ear, no devices", delay, "ms", 0.4 * peer_delay, ("aiortc", peer_delay))
+    yield Result("Mouth to ear, no devices", delay, "ms", 1.3 * LIMIT, ("the limit", LIMIT))
+    yield Result("Mouth to ear, no devices", delay, "ms", peer=("aiortc", peer_delay))
     measure = "CPU of talker and listener, no devices"
     yield Result(measure, cpu, "%", 0.6 * peer_cpu, ("aiortc", peer_cpu))

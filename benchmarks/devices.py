@@ -136,7 +136,7 @@ def run() -> Iterator[Result]:
     stacks = (functools.partial(measure, stack) for stack in (_ours, _gstreamer, _baresip))
     (delay, cpu), (gstreamer, _), (baresip, baresip_cpu) = in_turns(*stacks)
     name = "Mouth to ear, device to device"
-    yield Result(name, delay, "ms", gstreamer, ("GStreamer", gstreamer))
-    yield Result(name, delay, "ms", 0.6 * baresip, ("baresip", baresip))
+    yield Result(name, delay, "ms", 0.75 * gstreamer, ("GStreamer", gstreamer))
+    yield Result(name, delay, "ms", peer=("baresip", baresip))
     name = "CPU of talker and listener, with devices"
-    yield Result(name, cpu, "%", 1.5 * baresip_cpu, ("baresip", baresip_cpu))
+    yield Result(name, cpu, "%", 1.1 * baresip_cpu, ("baresip", baresip_cpu))

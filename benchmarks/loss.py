@@ -18,12 +18,12 @@ from pocclient.audio.codecs.opus import OPUS
 from pocclient.rtp.outgoing import OutgoingStream
 from pocclient.testing import ScriptedPeer
 
-from .rig import FRAME, RATE, SENTENCES, Result, free_port, hearing, started
+from .rig import FRAME, RATE, Result, free_port, hearing, sentences, started
 
 JITTER = 0.040
 LATENCIES = (20, 40, 60, 80)
 PAUSE = Audio(np.zeros(RATE * 4 // 10, np.int16), RATE)
-SCRIPT = SENTENCES * 3
+SCRIPT = [sentence.resample(RATE) for sentence in sentences()]
 SIGNAL = Audio.join(part for sentence in SCRIPT for part in (sentence, PAUSE))
 
 

@@ -65,7 +65,7 @@ def run() -> Iterator[Result]:
         name: str, unit: str, measure: Callable[[Call], float], calls: tuple[list[Call], list[Call]]
     ) -> Result:
         ours, plain = (statistics.mean(map(measure, each)) for each in calls)
-        return Result(name, ours, unit, (PLAIN, plain))
+        return Result(name, ours, unit, peer=(PLAIN, plain))
 
     def both(link: Callable[[int], Trace]) -> tuple[list[Call], list[Call]]:
         return judge.calls(link, repair=True), judge.calls(link, repair=False)
@@ -88,4 +88,4 @@ def run() -> Iterator[Result]:
                 share = 100 * find_speech(judge.speech, heard.audio).share
                 theirs.setdefault(f"{setup} ({1000 * heard.delay:.0f} ms)", []).append(share)
         for peer, shares in theirs.items():
-            yield Result(played.measure, played.value, "%", (peer, statistics.mean(shares)))
+            yield Result(played.measure, played.value, "%", peer=(peer, statistics.mean(shares)))

@@ -6,13 +6,13 @@ import sys
 
 import pocclient
 
-from .rig import SENTENCES
+from .rig import sentences
 
 
 async def main(address: str) -> None:
     async with pocclient.connect(address) as session, session.talk() as floor:
         print("talking", flush=True)
-        await floor.write(itertools.cycle(SENTENCES))
+        await floor.write(itertools.cycle(sentences()))
 
 
 if __name__ == "__main__":

@@ -2,19 +2,21 @@
 
 import asyncio
 import contextlib
+import functools
 import re
 import textwrap
 from pathlib import Path
 
 import pytest
 from pocclient_cli.config import server_config, settings
-from pocclient_cli.main import COMMANDS, main
 from pocclient_cli.json_lines import event_name
+from pocclient_cli.main import COMMANDS, main
 
 import pocclient
 from examples import parrot
 from pocclient import events
 from pocclient.floor import table
+from pocclient.radio import Radio
 from pocclient.server import serve
 from pocclient.testing import Network
 
@@ -23,8 +25,12 @@ from .support.sound import tone
 from .test_structure import MEMBERS, OPTIONS, PUBLIC
 
 ROOT = Path(__file__).parent.parent
-PAGES = {path.stem: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+PAGES = {"README": ROOT / "README.md"} | {
+    str(path.relative_to(ROOT / "docs").with_suffix("")): path
+    for path in sorted(ROOT.glob("docs/**/*.md"))
+}
 TEXT = {name: path.read_text("utf-8") for name, path in PAGES.items()}
+MANUAL = "\n".join(TEXT.values())
 
 
 def blocks(language):
@@ -62,7 +68,9 @@ def test_python(code, tmp_path, monkeypatch, capsys):
             return running.cancel() or running.result()
 
     names = {}
-    if "pocclient.sync" in code:
+    if re.search(r"pocclient\.sync|import .*\bRadio\b", code):
+        quiet = functools.partialmethod(Radio.__init__, mic="hello.wav", speaker="none")
+        monkeypatch.setattr(Radio, "__init__", quiet)
         with threaded(practice_group(0)) as (server, _):
             exec(code.replace("127.0.0.1:5004", server.address), names)
     else:
@@ -102,9 +110,9 @@ def test_links_lead_somewhere():
 
 def test_the_references_are_complete():
     names = " ".join([OPTIONS, *PUBLIC.values(), *MEMBERS.values()]).split()
-    assert [name for name in names if not re.search(rf"`[^`]*\b{name}\b", TEXT["sdk"])] == []
+    assert [name for name in names if not re.search(rf"`[^`]*\b{name}\b", MANUAL)] == []
     commands = [main.get_command(None, name) for name in COMMANDS]
     flags = {o.opts[0] for command in commands for o in command.params if o.opts[0][0] == "-"}
-    assert [flag for flag in flags if not re.search(rf"{flag}\b", TEXT["cli"])] == []
+    assert [flag for flag in flags if not re.search(rf"{flag}\b", MANUAL)] == []
     kinds = map(event_name, events.Event.__subclasses__())
     assert [kind for kind in kinds if f"`{kind}`" not in TEXT["json"]] == []

@@ -9,12 +9,13 @@ from .. import tbcp
 from ..errors import ParseError
 from ..model import ANONYMOUS_URI, NEVER, Call, Channel, Talker
 from ..rtp import packets
-from ..rtp.notices import Hello, Span
+from ..rtp.notices import Hello, Notice, Span
 from ..rtp.packets import Control, Nack, RtpPacket
 from ..tbcp import SessionType
 from . import journal
 from .arbiter import Arbiter
 from .intake import Intake
+from .invitation import connect_for, new_session_uri
 from .member import Member
 from .policy import Policy, Rights
 from .relay import Relay
@@ -22,7 +23,6 @@ from .reports import Reporter
 from .resending import Resending
 from .turn import Turn
 
-MAX_INVITED_BYTES = 600
 SOURCE_TIMEOUT = 10.0
 RECEIPT_SECONDS = 30.0
 
@@ -127,8 +127,8 @@ class GroupCore:
 
     def invite(self, member: Member, call: Call, now: float) -> None:
         if member.line and not member.line.connected and not member.line.invited:
-            call = replace(call, session_uri=call.session_uri or self._new_session_uri())
-            member.line.invite(self._connect(call), now)
+            call = replace(call, session_uri=call.session_uri or new_session_uri(self._random))
+            member.line.invite(connect_for(call, self.ssrc), now)
             self._relay.reroute()
             self._watch(member, now)
             if self.arbiter.turn is None:
@@ -274,7 +274,10 @@ class GroupCore:
         if report.reference_time is not None:
             member.clock_error = self._ntp_time(now) - report.reference_time
         member.path.measure(member.quality.round_trip, 4 * member.statistics.jitter)
-        repairs = (*self._resending.welcome(member), *self._intake.receipts(member))
+        repairs: tuple[Notice, ...] = (
+            *self._resending.welcome(member),
+            *self._intake.receipts(member),
+        )
         self._reporter.answer(member, report, repairs, now)
         self._resending.remind(member, now)
         if now > member.talked_until + RECEIPT_SECONDS:
@@ -324,32 +327,9 @@ class GroupCore:
     def _call_standby(self, talker: Member, now: float) -> None:
         if self._call is None:
             inviter = Talker(ANONYMOUS_URI) if talker.private else talker.identity
-            self._call = Call(inviter, self._new_session_uri(), session_type=SessionType.AD_HOC)
+            self._call = Call(
+                inviter, new_session_uri(self._random), session_type=SessionType.AD_HOC
+            )
         for member in self.members:
             if member.line and member.line.session_uri != self._call.session_uri:
                 self.invite(member, self._call, now)
-
-    def _new_session_uri(self) -> str:
-        return f"sip:call-{self._random.getrandbits(48):012x}@pocclient.invalid"
-
-    def _connect(self, call: Call) -> tbcp.Connect:
-        sizes = itertools.accumulate(2 + len(uri.encode()) for uri in call.invited)
-        inviter = call.inviter
-        if inviter and inviter.anonymous:
-            inviter = Talker(ANONYMOUS_URI)
-        return tbcp.Connect(
-            self.ssrc,
-            inviter_uri=inviter.uri if inviter else None,
-            inviter_name=inviter.name if inviter else None,
-            session_uri=call.session_uri,
-            group_name=call.group_name,
-            group_uri=call.group_uri,
-            invited=call.invited[: sum(size <= MAX_INVITED_BYTES for size in sizes)],
-            session_type=call.session_type,
-            manual_answer_override=call.manual_answer_override,
-            dispatch=call.dispatch,
-            dispatcher_role=call.dispatcher_role,
-            subgroup=call.subgroup,
-            participants=call.participants,
-            restricted=call.restricted or None,
-        )

@@ -212,7 +212,11 @@ class Relay:
                 continue
             if share.offset is None:
                 renumbers = member.encrypted or share.outlet is not None
-                share.offset = member.numbering.offset_for(burst.ssrc, first) if renumbers else 0
+                share.offset = (
+                    member.numbering.offset_for(burst.ssrc, share.since or first)
+                    if renumbers
+                    else 0
+                )
             if share.outlet is not None:
                 share.outlet.offset = share.offset
             if member in self._members:

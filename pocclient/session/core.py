@@ -8,18 +8,13 @@ from random import Random
 
 from .. import events, tbcp
 from ..audio import codecs
-from ..audio.pcm import Audio
 from ..errors import ParseError
-from ..floor.delegation import Delegation, Verdict
-from ..floor.machine import FloorMachine
 from ..floor.standby import StandbyMachine
 from ..model import (
     ANONYMOUS_URI,
     NEVER,
     Agreement,
     Channel,
-    FloorTerms,
-    PayloadFormat,
     State,
     Talker,
 )
@@ -33,15 +28,10 @@ from .receiver import Receiver
 from .recovery import Recovery
 from .repairs import Repairs
 from .roster import Roster
+from .talking import Talking
 from .transmitter import Transmitter
 
 logger = logging.getLogger(__name__)
-
-GRANT_PATIENCE = 1.0
-"""A word that is over before the grant is still sent, if the grant comes this soon after the
-press."""
-
-_END_OF_TURN = (events.Denied, events.Cancelled, events.Released, events.Revoked)
 
 
 class ClientCore:
@@ -88,11 +78,16 @@ class ClientCore:
             self.me, self.recovery, partial(send, Channel.RTCP), partial(send, Channel.RTP)
         )
         self._on_burst = on_burst
-        self._release_unconfirmed = False
-        self.floor = FloorMachine(
-            ssrc, self._send_message, self._on_floor, ntp_time, FloorTerms(), timers
+        self.talking = Talking(
+            settings,
+            self.stream,
+            self.repairs,
+            send=send,
+            emit=emit,
+            on_begin=self.receiver.clear,
+            ntp_time=ntp_time,
         )
-        self.floor.talk_limit = settings.talk_limit
+        self.floor = self.talking.floor
         self.standby = StandbyMachine(
             ssrc,
             self._send_message,
@@ -103,11 +98,12 @@ class ClientCore:
             settings.do_not_disturb,
         )
         self.agreement = Agreement(sending=(), receiving={})
-        self.transmitter = self._new_transmitter(codecs.direct_formats(settings.codec)[0], 20)
         self._uninstalled = {c.format.payload_type: c.missing() for c in codecs.CODECS.values()}
         self._call_begun = False
-        self._delegation: Delegation | None = None
-        self._capture_until = self._patient_until = NEVER
+
+    @property
+    def transmitter(self) -> Transmitter:
+        return self.talking.transmitter
 
     @property
     def in_call(self) -> bool:
@@ -127,31 +123,17 @@ class ClientCore:
     def deadline(self) -> float:
         if self.closed:
             return NEVER
-        waiting = self.transmitter.finished and not self.transmitter.started
         return min(
             self.membership.deadline,
             self.receiver.deadline,
             self.repairs.deadline,
-            self.floor.deadline,
+            self.talking.deadline,
             self.standby.deadline,
-            self.transmitter.deadline,
-            self._capture_until,
-            self._patient_until if waiting else NEVER,
-            self._delegation.deadline if self._delegation else NEVER,
         )
 
     def start(self, agreement: Agreement, now: float, *, signalled: bool) -> None:
         """Begin, or go on under a new agreement."""
-        format = agreement.sending[0]
-        ptime = codecs.nearest_ptime(format.codec, agreement.ptime)
-        is_new = (format, ptime) != (self.transmitter.format, self.transmitter.ptime)
-        # On hold nobody hears us, and the microphone must not still be keyed at the resume.
-        if is_new or not agreement.heard:
-            self.release(now, discard=True)
-        if is_new:
-            self.transmitter = self._new_transmitter(format, ptime)
-        terms = agreement.floor or FloorTerms()
-        self.floor.terms = terms if agreement.heard else replace(terms, max_priority=Priority.NONE)
+        self.talking.agree(agreement, now)
         self.agreement = agreement
         self.repairs.start(agreement, wanted=self._settings.repair, signalled=signalled)
         self.membership.extended_reports = agreement.extended_reports
@@ -181,49 +163,13 @@ class ClientCore:
             self.closed = True
 
     def press(self, priority: Priority, now: float, *, live: bool) -> None:
-        if not self.in_call:
+        if self.in_call:
+            self.talking.press(priority, now, live=live)
+        else:
             self._emit(events.Cancelled(events.CancelCause.NOT_CONNECTED))
-            return
-        self._end_delegation(events.CancelCause.RELEASED)
-        if not self.transmitter.is_open:
-            self.transmitter.open(live=live)
-            self._patient_until = now + GRANT_PATIENCE
-        elif self.transmitter.live:
-            # Pressed again before the last words were out: the burst simply goes on.
-            self.transmitter.finished, self._capture_until = False, NEVER
-        self.floor.press(priority, now)
-        self._advance(now)
 
     def release(self, now: float, *, discard: bool = False) -> None:
-        if discard or not self.transmitter.is_open or self.floor.state is State.QUEUED:
-            self.floor.release(now)
-        elif not self.transmitter.finished:
-            tail = self._settings.tail if self.transmitter.live else 0.0
-            self._capture_until = min(self._capture_until, now + tail)
-            self._advance(now)
-
-    def stop_awaiting_receipt(self) -> None:
-        """A new press cannot wait to learn how the last burst fared, so that one is over."""
-        self._report_release(0.0)
-
-    def write(self, audio: Audio, now: float) -> None:
-        """Take audio. Unless we are asking for the floor or have it, it goes nowhere."""
-        if self.floor.state is not State.QUEUED and now < self._capture_until:
-            self.transmitter.write(audio, now)
-        self._advance(now)
-
-    def request_for(
-        self, ssrc: int, priority: Priority, report: Callable[[Verdict], None], now: float
-    ) -> None:
-        self._end_delegation(events.CancelCause.RELEASED)
-        floor = self.floor
-        if wait := floor.retry_after(now):
-            report(events.Denied(tbcp.DenyReason.RETRY_AFTER, retry_after=wait))
-            return
-        timestamp = floor.ntp_time(now) if floor.terms.timestamps else None
-        request = tbcp.RequestFor(floor.ssrc, ssrc, floor.terms.priority_field(priority), timestamp)
-        self._delegation = Delegation(request, self._send_message, report, floor.timers, now)
-        self._delegation.handle_timer(now)
+        self.talking.release(now, discard=discard)
 
     def receive(self, datagram: bytes, now: float) -> bool:
         """Return False if the state and the deadline are as they were, as after most audio."""
@@ -244,8 +190,6 @@ class ClientCore:
         self.transmitter.encoder.expect_loss(self.repairs.loss_to_guard(self.membership.loss))
         self.recovery.path.measure(self.membership.round_trip, self.receiver.delay.jitter)
         self.repairs.receive(packet.repairs, now, self.state)
-        if self.repairs.delivery.final:
-            self._report_release(self.repairs.delivery.undelivered)
         for message in packet.messages:
             self._receive_message(message, now)
         return True
@@ -254,44 +198,15 @@ class ClientCore:
         if self.closed:
             return
         self.membership.handle_timer(now)
-        self.floor.handle_timer(now)
         self.standby.handle_timer(now)
         self.repairs.handle_timer(now)
         if now >= self.receiver.deadline:
             self.receiver.handle_timer(now)
-        if self._delegation:
-            self._delegation.handle_timer(now)
-        self._advance(now)
+        self.talking.handle_timer(now)
 
     @property
     def _listening_deadline(self) -> float:
         return min(self.membership.report_at, self.receiver.deadline, self.recovery.deadline)
-
-    @property
-    def _awaits_receipt(self) -> bool:
-        return self.floor.state is State.PENDING_RELEASE and self.repairs.delivery.awaits_receipt
-
-    def _advance(self, now: float) -> None:
-        """Send the audio that is due, and the Release once the last of it is out."""
-        transmitter = self.transmitter
-        if self.floor.state is not State.PENDING_RELEASE:
-            self._report_release(self.repairs.delivery.undelivered)
-        if now >= self._capture_until:
-            self._capture_until = NEVER
-            transmitter.finish(now)
-        if self.floor.state is State.HAS_PERMISSION:
-            if not transmitter.started:
-                self.receiver.clear(now)
-                self.repairs.begin(transmitter.delivery, transmitter.format)
-                transmitter.start(now)
-            transmitter.pump(now)
-            if transmitter.sent and not self._settings.ignore_sequence:
-                self.floor.last_sequence = self.stream.last_sequence
-            if transmitter.drained:
-                self.floor.release(now)
-        elif transmitter.finished and (now >= self._patient_until or not transmitter.holds_speech):
-            transmitter.stop()
-            self.floor.release(now)
 
     def _receive_rtp(self, packet: packets.RtpPacket, now: float) -> None:
         original = self.repairs.originals.get(packet.payload_type)
@@ -313,16 +228,15 @@ class ClientCore:
             self.recovery.receive_resent(packet, format, now)
             return
         self.packets_received += 1
-        if self.floor.state is State.PENDING_RELEASE and not self._awaits_receipt:
-            self.floor.hear_other(now)
+        self.talking.hear_other(packet.payload, format, now)
         self.membership.receive_rtp(packet, format.clock_rate, now)
         self.recovery.receive(packet, format, now)
-        if packet.payload and format.codec == self.transmitter.format.codec:
-            self.transmitter.encoder.hear(packet.payload)
 
     def _on_live(self, reception: Reception, first: packets.RtpPacket, now: float) -> None:
         if reception.format.payload_type in self.repairs.originals.values():
-            self.recovery.follow(reception, first, now)
+            self.recovery.follow(reception, now, head_known=bool(first.marker))
+        elif self._settings.repair:
+            self.recovery.note_unfollowed(reception, now)
         self._on_burst(reception)
 
     def _receive_message(self, message: tbcp.Message, now: float) -> None:
@@ -350,20 +264,14 @@ class ClientCore:
     def _receive_floor_control(self, message: tbcp.Message, now: float) -> None:
         if isinstance(message, tbcp.Granted | tbcp.Taken):
             self.participants = message.participants or None
-        if self._delegation:
-            self._delegation.receive(message)
-        # Our server sends its receipt with the first word that the floor has moved on.
-        if not (self._awaits_receipt and isinstance(message, tbcp.Idle | tbcp.Taken)):
-            self.floor.receive(message, now)
-        if self.floor.retry_after(now):
-            self._end_delegation(events.CancelCause.DEQUEUED)
+        self.talking.receive(message, now)
         if isinstance(message, tbcp.Taken):
             talker = _talker_of(message)
             self.roster.remember(talker, now)
             self.receiver.taken(talker, self.participants, now)
         elif isinstance(message, tbcp.Idle) and self.floor.state is not State.HAS_PERMISSION:
             self.receiver.idle(now)
-        self._advance(now)
+        self.talking.advance(now)
 
     def _names_us(self, message: tbcp.Message) -> bool:
         if not isinstance(message, tbcp.Taken):
@@ -371,23 +279,6 @@ class ClientCore:
         if message.talker_ssrc is None:
             return message.uri == self.me.uri and not self.me.anonymous
         return message.talker_ssrc == self.me.ssrc
-
-    def _on_floor(self, event: events.Event) -> None:
-        if isinstance(event, _END_OF_TURN):
-            self.transmitter.cut_short = not self.transmitter.drained
-            self.transmitter.stop()
-            self._capture_until = NEVER
-        elif isinstance(event, events.Queued):
-            self.transmitter.discard()
-        if isinstance(event, events.Released) and self._awaits_receipt:
-            self._release_unconfirmed = True
-        else:
-            self._emit(event)
-
-    def _report_release(self, undelivered: float) -> None:
-        if self._release_unconfirmed:
-            self._release_unconfirmed = False
-            self._emit(events.Released(round(undelivered, 3)))
 
     def _on_membership(self, joined: bool, now: float) -> None:
         if not joined:
@@ -398,33 +289,22 @@ class ClientCore:
             self._emit(events.Joined() if joined else events.Reconnecting())
 
     def _leave_call(self, now: float) -> None:
-        self._end_delegation(events.CancelCause.NOT_CONNECTED)
-        self.floor.reset(now)
-        self._report_release(self.repairs.delivery.undelivered)
+        self.talking.reset(now)
         self.recovery.close(now)
         self.receiver.clear(now)
         self.roster.clear()
         self._call_begun = False
         self.participants = None
 
-    def _end_delegation(self, cause: events.CancelCause) -> None:
-        if self._delegation:
-            self._delegation.finish(events.Cancelled(cause))
-            self._delegation = None
-
     def _send_message(self, message: tbcp.Message) -> None:
         logger.debug("Sending %r", message)
-        span = self.repairs.after_release() if isinstance(message, tbcp.Release) else b""
-        self._send(Channel.TBCP, tbcp.encode(message) + span)
+        self._send(Channel.TBCP, tbcp.encode(message))
 
     def _send_report(self, report: bytes) -> None:
         # Nothing may follow a BYE.
         if not packets.says_goodbye(report):
             report += self.repairs.after_report(talking=self.floor.state is State.HAS_PERMISSION)
         self._send(Channel.RTCP, report)
-
-    def _new_transmitter(self, format: PayloadFormat, ptime: int) -> Transmitter:
-        return Transmitter(format, ptime, self.stream, lambda data: self._send(Channel.RTP, data))
 
 
 def _talker_of(taken: tbcp.Taken) -> Talker:

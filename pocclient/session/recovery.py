@@ -56,6 +56,7 @@ class Recovery:
         self._on_late = on_late
         self._open: list[_Piece] = []
         self._heard: list[_Heard] = []
+        self._unfollowed: list[Reception] = []
         self._live: Span | None = None
         self._live_until = -NEVER
         self._settled: dict[int, None] = {}
@@ -66,12 +67,25 @@ class Recovery:
         settled, self._settled = tuple(self._settled)[:MAX_SETTLED], {}
         return settled
 
-    def follow(self, reception: Reception, first: RtpPacket, now: float) -> None:
-        """A live burst has begun with `first`."""
-        known = bool(first.marker) or not self.has_spans
-        gaps = Requester(first.sequence_number, self.path, now, head_known=known)
+    def note_unfollowed(self, reception: Reception, now: float) -> None:
+        """A burst has begun before we know whether the server repairs."""
+        self._forget_sealed(now)
+        self._unfollowed.append(reception)
+
+    def welcome(self, now: float) -> None:
+        """The server tells spans, which will also name what we have heard already."""
+        self.has_spans = True
+        self._forget_sealed(now)
+        while self._unfollowed:
+            self.follow(self._unfollowed.pop(0), now, head_known=True)
+
+    def follow(self, reception: Reception, now: float, *, head_known: bool) -> None:
+        """Ask for whatever this live burst lacks, from now on."""
+        known = head_known or not self.has_spans
+        gaps = Requester(reception.lowest, self.path, now, head_known=known)
         reception.mend_with(gaps)
-        gaps.arrived(first.sequence_number, now)
+        for number in sorted(reception.packets):
+            gaps.arrived(number, now)
         gaps.tail_known = not self.has_spans
         self._open.append(_Piece(reception.ssrc, gaps, reception))
         if len(self._open) > MAX_OPEN:
@@ -247,13 +261,21 @@ class Recovery:
                 gaps.highest -= 1
             self._waiting.clear()
         if gaps.highest >= gaps.lowest:
-            self._heard = [h for h in self._heard[1 - MAX_CLOSED :] if h.at > now - REMEMBERED]
-            self._heard.append(_Heard(piece.ssrc, gaps.lowest, gaps.highest, now))
+            self._remember(_Heard(piece.ssrc, gaps.lowest, gaps.highest, now))
         if reception is not None:
             reception.stop_mending()
         if reception is not None and self.has_spans:
             self._receiver.finish(reception, now)
             reception.sealed = True
+
+    def _forget_sealed(self, now: float) -> None:
+        for each in [each for each in self._unfollowed if each.sealed]:
+            self._unfollowed.remove(each)
+            self._remember(_Heard(each.ssrc, each.lowest, each.highest, now))
+
+    def _remember(self, heard: _Heard) -> None:
+        recent = (each for each in self._heard[1 - MAX_CLOSED :] if each.at > heard.at - REMEMBERED)
+        self._heard = [*recent, heard]
 
     def _settle(self, now: float) -> None:
         """Begin on the next missed burst, and note those that we need nothing more of."""

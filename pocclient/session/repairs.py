@@ -87,7 +87,7 @@ class Repairs:
         for repair in repairs if self._wanted else ():
             match repair:
                 case Welcome():
-                    self._be_welcomed(repair)
+                    self._be_welcomed(repair, now)
                 case Receipt():
                     self.delivery.confirm(repair, released=state is State.PENDING_RELEASE)
                 case Span() if state in STATES:
@@ -102,8 +102,8 @@ class Repairs:
         if now >= self._recovery.deadline and (nacks := self._recovery.due(now)):
             self._tell(nacks)
 
-    def _be_welcomed(self, welcome: Welcome) -> None:
-        self._recovery.has_spans = True
+    def _be_welcomed(self, welcome: Welcome, now: float) -> None:
+        self._recovery.welcome(now)
         if self._direct:
             self._rtx_types, self.originals = codecs.DIRECT_RTX, _DIRECT_ORIGINALS
         self._token = welcome.token

@@ -200,7 +200,7 @@ class Session:
         if not isinstance(audio, Audio):
             raise InvalidArgument("feed() takes an Audio. Use Audio(array, rate).")
         if self._core.transmitter.is_open and self._core.transmitter.live:
-            self._core.write(audio, self._driver.now())
+            self._core.talking.write(audio, self._driver.now())
             self._driver.update()
 
     def release(self, *, discard: bool = False) -> asyncio.Future[None]:
@@ -227,7 +227,9 @@ class Session:
         if self.state in (State.PENDING_REQUEST, State.QUEUED):
             raise InvalidArgument("Our own request is still open. Release it, or await its answer.")
         verdicts: list[Verdict] = []
-        self._core.request_for(self._ssrc_of(user), level, verdicts.append, self._driver.now())
+        self._core.talking.request_for(
+            self._ssrc_of(user), level, verdicts.append, self._driver.now()
+        )
         await self._driver.when(lambda: bool(verdicts))
         if verdicts[0] is not None:
             raise refusal(verdicts[0])

@@ -85,7 +85,7 @@ class Speech:
             audio = script.take(0.02 if self._whole else WRITE_AHEAD / 2)
             if self._whole:
                 self._pauses.add(level(audio.samples), audio.duration)
-            core.write(audio, self._driver.now())
+            core.talking.write(audio, self._driver.now())
             self._driver.update()
         if not is_cut():
             core.release(self._driver.now())

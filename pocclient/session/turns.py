@@ -120,7 +120,7 @@ class Turns:
             driver.update()
 
     def _request(self, priority: Priority, *, live: bool) -> Turn:
-        self._core.stop_awaiting_receipt()
+        self._core.talking.stop_awaiting_receipt()
         if self.current.over:
             self.current = Turn()
         turn = self.current

@@ -59,5 +59,7 @@ class Floor:
             await driver.when(lambda: turn.over or driver.core.transmitter.buffered < WRITE_AHEAD)
             if turn.over:
                 raise turn.loss(driver.leaving)
-            driver.core.write(Audio(audio.samples[start : start + step], audio.rate), driver.now())
+            driver.core.talking.write(
+                Audio(audio.samples[start : start + step], audio.rate), driver.now()
+            )
             driver.update()

@@ -1,0 +1,33 @@
+"""How long a program takes to start, beside the libraries that it cannot do without."""
+
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+
+from .rig import POC, Result
+
+RUNS = 15
+COMMANDS = {
+    "import pocclient": [sys.executable, "-c", "import pocclient"],
+    "import numpy": [sys.executable, "-c", "import numpy"],
+    "poc --help": [*POC, "--help"],
+    "import click": [sys.executable, "-c", "import click"],
+}
+
+
+def _milliseconds(command: list[str]) -> float:
+    began = time.perf_counter()
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+    return 1000 * (time.perf_counter() - began)
+
+
+def run() -> Iterator[Result]:
+    rounds = [{name: _milliseconds(words) for name, words in COMMANDS.items()} for _ in range(RUNS)]
+    took = {name: statistics.median(each[name] for each in rounds) for name in COMMANDS}
+    for ours, peer, most in (
+        ("import pocclient", "import numpy", 2),
+        ("poc --help", "import click", 3),
+    ):
+        yield Result(f"`{ours}`", took[ours], "ms", most * took[peer], (f"`{peer}`", took[peer]))
