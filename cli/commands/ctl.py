@@ -44,7 +44,7 @@ def ctl(action: str, words: tuple[str, ...], pid: int | None) -> None:
         )
     with contextlib.ExitStack() as connections:
         clients = {}
-        for path in sorted(socket_folder().glob(f"{pid or '*'}.sock")):
+        for path in sorted(socket_folder().glob(f"{pid or '[0-9]*'}.sock")):
             connection = connections.enter_context(socket.socket(socket.AF_UNIX))
             connection.settimeout(3)
             with contextlib.suppress(OSError):  # A killed client leaves its socket behind.

@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import ctypes
 import functools
 import os
 import sys
@@ -217,6 +218,15 @@ def require() -> None:
     """Raise AudioError if PortAudio is not installed. One that cannot start now may do so later."""
     with contextlib.suppress(_CannotStart):
         _library()
+
+
+def hush_this_thread() -> None:
+    """ALSA writes a line to standard error whenever a card runs dry, as ours do between bursts."""
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError, AttributeError):
+            alsa = ctypes.CDLL("libasound.so.2")
+            # Any function that ignores its arguments will do, and this one needs no interpreter.
+            alsa.snd_lib_error_set_local(alsa.snd_asoundlib_version)
 
 
 def is_in_use() -> bool:

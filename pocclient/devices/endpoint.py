@@ -85,6 +85,7 @@ class Endpoint:
             self._thread.join(_STARTING)  # A driver whose device has vanished may never return.
 
     def _run(self) -> None:
+        portaudio.hush_this_thread()
         with contextlib.closing(self._stream):
             while self._is_open:
                 try:
