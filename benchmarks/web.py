@@ -15,7 +15,7 @@ from playwright.sync_api import Browser, Page, expect
 from pocclient import Audio, sync
 from tools import browser as chrome
 
-from .rig import FRAME, POC, RATE, SENTENCES, CpuMeter, Result, line_from, server, started, talker
+from .rig import FRAME, POC, RATE, CpuMeter, Result, line_from, sentences, server, started, talker
 
 SECONDS = 12
 VISITORS = 6
@@ -138,7 +138,8 @@ def _cpu(browser: Browser, url: str, address: str, gateway: int) -> Iterator[Res
         yield Result("Gateway CPU for each listening visitor", ours / VISITORS, "%", peer=peer)
     with _visitor(browser, url) as page, sync.connect(address):
         page.keyboard.down("Space")
-        page.evaluate("(samples) => void speak(samples, true)", SENTENCES[0].samples.tolist())
+        speech = sentences()[1].resample(RATE).samples.tolist()
+        page.evaluate("(samples) => void speak(samples, true)", speech)
         yield Result("Gateway CPU for a talking visitor", percent(gateway)[0], "%", peer=peer)
 
 

@@ -140,7 +140,11 @@ class _Front:
 
     async def _talk_to_page(self, request: web.BaseRequest) -> web.StreamResponse:
         socket = web.WebSocketResponse(
-            timeout=1, heartbeat=PING_EVERY, max_msg_size=messages.MAX_BYTES, compress=False
+            timeout=1,
+            autoclose=False,
+            heartbeat=PING_EVERY,
+            max_msg_size=messages.MAX_BYTES,
+            compress=False,
         )
         if not socket.can_prepare(request):
             return _refusal(400, "This address is for the page's WebSocket.")

@@ -4,6 +4,7 @@ import ipaddress
 import os
 import ssl
 from dataclasses import dataclass
+from pathlib import Path
 
 from cryptography import x509
 from yarl import URL
@@ -118,17 +119,20 @@ def _load(cert: File, key: File | None) -> tuple[ssl.SSLContext, tuple[str, ...]
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
     try:
         context.load_cert_chain(cert, key, no_passphrase)
-        with open(cert, "rb") as file:
-            extensions = x509.load_pem_x509_certificate(file.read()).extensions
+        return context, _names_in(Path(cert).read_bytes())
     except OSError as error:
         cause = "they are not a pair in PEM" if isinstance(error, ssl.SSLError) else error.strerror
         raise InvalidArgument(
             f"Cannot use the certificate {os.fspath(cert)!r} with the key "
             f"{os.fspath(key or cert)!r}: {cause}. Check both files."
         ) from None
-    return context, tuple(
-        name.lower()
-        for extension in extensions
-        if isinstance(extension.value, x509.SubjectAlternativeName)
-        for name in extension.value.get_values_for_type(x509.DNSName)
-    )
+
+
+def _names_in(pem: bytes) -> tuple[str, ...]:
+    try:
+        extensions = x509.load_pem_x509_certificate(pem).extensions
+        names = extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+    except (ValueError, x509.ExtensionNotFound):
+        return ()
+    found = *names.get_values_for_type(x509.DNSName), *names.get_values_for_type(x509.IPAddress)
+    return tuple(str(name).lower() for name in found)

@@ -79,11 +79,9 @@ class Keying:
         silent = not len(audio) or max(audio.samples.max(), -int(audio.samples.min())) <= SILENCE
         expected = not self.is_keyed and self._loop.time() < self._leftover_until
         self._leftover = (self._leftover or expected) and not silent
-        if self._leftover:
-            return
         if self.is_keyed:
             self._send(audio, silent)
-        else:
+        elif not self._leftover:
             self._keep(audio, silent)
 
     def observe(self, event: events.Event) -> None:
@@ -115,6 +113,8 @@ class Keying:
                 self._session.feed(audio)
             return
         self._session.feed(self._voice.process(audio))
+        if self._leftover:
+            return  # It may run on into this turn's words, but cannot say where those begin.
         self._heard = (self._heard or 0.0) + audio.duration
         if self._length is not None and self._heard >= self._length:
             self._leftover = not silent

@@ -16,6 +16,8 @@ JOIN_WITHIN = 10.0
 TICK = 1.0
 """The page hears from us at least this often, so it can tell when it has lost us."""
 BUSY_TICK = 0.25
+GOODBYE_WITHIN = 0.5
+"""A page that leaves closes its sound and its socket together, and only the socket says why."""
 MAX_MESSAGES = 100
 """In one second. A page sends four while its button is held."""
 
@@ -112,6 +114,7 @@ async def _carry_sound(peer: Peer, visitor: Visitor) -> None:
     visitor.playback.earpiece = peer.earpiece
     async for audio in peer.microphone():
         visitor.keying.hear(audio)
+    await asyncio.sleep(GOODBYE_WITHIN)
 
 
 def _remedy(error: PocError) -> str:

@@ -46,6 +46,7 @@ class Lobby:
         self._target, self._options = target, options
         self._max_visitors, self._new_voice = max_visitors, new_voice
         self._is_sip = target.strip().lower().startswith(("sip:", "sips:"))
+        self._trouble = ""
         self._arriving: Counter[str] = Counter()
         self._stays: set[asyncio.Task[None]] = set()
 
@@ -105,7 +106,7 @@ class Lobby:
                     visitor.leave()
                 else:
                     joined.set_result(visitor)
-                self.visitors[visitor.ticket] = visitor
+                self.visitors[visitor.ticket], self._trouble = visitor, ""
                 logger.info("%s joined from %s.", session.me, address)
                 try:
                     await visitor.run()
@@ -113,8 +114,10 @@ class Lobby:
                     del self.visitors[visitor.ticket]
                     logger.info("%s left. %s", session.me, visitor.error or "")
         except PocError as error:
-            if not isinstance(error, AuthenticationError):
-                logger.warning("A visitor from %s: %s", address, error)
+            # Each page tries again every few seconds, and one line says it for all.
+            if not isinstance(error, AuthenticationError) and str(error) != self._trouble:
+                self._trouble = str(error)
+                logger.warning("A visitor from %s cannot join. %s", address, error)
             if not joined.done():
                 joined.set_exception(error)
 

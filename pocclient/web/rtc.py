@@ -139,7 +139,13 @@ class Peer:
             raise refusal from error
         if self._transceiver.currentDirection != "sendrecv":
             raise refusal
-        return self._connection.localDescription.sdp
+        answer = self._connection.localDescription.sdp
+        if "a=candidate" not in answer:
+            raise NegotiationError(
+                "The gateway's machine is on no network, and browsers carry no sound over "
+                "loopback alone. Connect it to any network."
+            )
+        return answer
 
     async def microphone(self) -> AsyncIterator[Audio]:
         """Yield the page's sound, with silence for lost packets, until the connection ends."""

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from .. import Session, events, printable
+from .. import Session, Talker, events, printable
 from .playback import Playback, Recent
 
 Json = dict[str, object]
@@ -49,9 +49,9 @@ def of_session(session: Session) -> Json:
     talker, time_left = session.talker, session.time_left
     return {
         "state": session.state.value,
-        "me": str(session.me),
-        "talker": talker and str(talker),
-        "members": sorted(map(str, session.members), key=str.casefold),
+        "me": _label(session.me),
+        "talker": talker and _label(talker),
+        "members": sorted(map(_label, session.members), key=str.casefold),
         "timeLeft": None if time_left is None else math.ceil(time_left),
         "retryAfter": math.ceil(session.retry_after),
         "encrypted": session.encrypted,
@@ -71,13 +71,17 @@ def of_playback(playback: Playback) -> Json:
 
 
 def of_alert(number: int, alert: events.Alerted) -> Json:
-    return {"number": number, "talker": str(alert.talker), "text": printable(alert.text)}
+    return {"number": number, "talker": _label(alert.talker), "text": printable(alert.text)}
 
 
 def _of_burst(recent: Recent) -> Json:
     return {
         "number": recent.number,
-        "talker": str(recent.burst.talker),
+        "talker": _label(recent.burst.talker),
         "started": recent.burst.started.timestamp(),
         "late": recent.burst.late,
     }
+
+
+def _label(talker: Talker) -> str:
+    return str(talker).removeprefix("sip:").removeprefix("sips:") or "unknown"

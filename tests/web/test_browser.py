@@ -1,7 +1,6 @@
 """The page in Chromium, on a network of the test's own."""
 
 import contextlib
-import re
 import subprocess
 
 import numpy as np
@@ -188,7 +187,7 @@ def test_a_quiet_and_a_loud_microphone_arrive_alike(page, speech):
         wave = speech.resample(48000).samples
         wave = wave * (32768 * 10 ** (decibels / 20) / wave.std())
         page.keyboard.down("Space")
-        page.evaluate("(samples) => speak(samples)", wave.clip(-32767, 32767).tolist())
+        page.evaluate("(samples) => speak(samples)", wave.clip(-32767, 32767).astype(int).tolist())
         page.keyboard.up("Space")
         powers = [piece.samples.var() for piece in frames(next(bob.bursts(timeout=30)).audio())]
         return 10 * np.log10(np.mean(sorted(powers)[-100:]))
@@ -342,7 +341,7 @@ def test_a_member_logs_in_is_alerted_and_is_told_why_they_are_out(page):
         shows(page, "password is wrong")
         page.get_by_label("Password").fill("apple")
         page.get_by_role("button", name="Log in").click()
-        expect(page.locator("#members")).to_contain_text(re.compile(r"[Aa]nn\S* \(you\)"))
+        shows(page, "Ann (you)")
         assert "apple" not in page.evaluate("JSON.stringify(localStorage)")
 
         page.locator("#open-settings").click()
@@ -351,7 +350,7 @@ def test_a_member_logs_in_is_alerted_and_is_told_why_they_are_out(page):
         assert page.evaluate("microphone.getTracks()[0].readyState") == "ended"
         page.goto(f"{page.url}icon.svg")
         page.goto(f"{gateway.url}#user=ann&password=apple")
-        expect(page.locator("#members")).to_contain_text(re.compile(r"[Aa]nn\S* \(you\)"))
+        shows(page, "Ann (you)")
         assert page.url == gateway.url
 
         bob.alert("ann", text=MARKUP)
@@ -360,5 +359,5 @@ def test_a_member_logs_in_is_alerted_and_is_told_why_they_are_out(page):
         expect(page.get_by_text("call back")).to_be_hidden()
 
         users = TEAM.users | {"ann": sip.User("changed")}
-        call(server.reload, directory=sip.Directory(users=users, groups=TEAM.groups))
+        call(server.reload, sip.Directory(users=users, groups=TEAM.groups))
         shows(page, "password is wrong")

@@ -98,6 +98,15 @@ async def test_a_second_press_at_any_moment_loses_nothing(rest):
         assert sum(said) == pytest.approx(2, abs=0.03)
 
 
+async def test_a_second_press_with_no_silence_before_it_is_heard():
+    async with page_and_listener() as (page, bob, _):
+        await bob.press()
+        await page.talk(tone(0.5), rest=0)
+        await bob.release()
+        await page.talk(tone(1))
+        assert loud_seconds(await heard(bob)) == pytest.approx(1, abs=0.02)
+
+
 async def test_one_second_without_word_releases_though_sound_goes_on():
     async with page_and_listener() as (page, bob, server):
         page.press()

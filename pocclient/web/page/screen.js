@@ -31,7 +31,8 @@ export function draw(view, link, talk, settings) {
 
   const members = mayTalk(view, link) ? [view.me, ...view.members] : [];
   const speaker = view.state === "has_permission" ? 0 : members.indexOf(view.talker, 1);
-  say($("count"), members.length ? String(members.length) : "");
+  say($("count"), String(members.length));
+  $("members").parentElement.hidden = !members.length;
   drawList("members", members.map((name, at) => ({ name, isMe: !at, speaks: at === speaker })), memberRow);
   drawList("alerts", (view.alerts ?? []).filter(({ number }) => !dismissed.has(number)), alertRow);
   drawList("recent", view.recent ?? [], recentRow);
@@ -127,7 +128,7 @@ function rowFor(template, name) {
   row.querySelector("bdi").textContent = name;
   const avatar = row.querySelector(".avatar");
   if (avatar) {
-    const letters = [...name.replace(/^sips?:/, "")];
+    const letters = [...name];
     avatar.textContent = letters[0]?.toUpperCase();
     avatar.style.setProperty("--hue", letters.reduce((hue, letter) => (hue * 7 + letter.codePointAt(0) * 137) % 360, 7));
   }
