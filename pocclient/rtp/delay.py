@@ -4,6 +4,9 @@ import math
 from collections import deque
 
 MIN_MARGIN = 0.010
+NEARBY_MARGIN = 0.004
+NEARBY = 0.005
+"""A server within this round trip is on our own network, where packets are seldom held up."""
 MAX_MARGIN = 1.0
 HEADROOM = 0.003
 WINDOW = 250
@@ -25,6 +28,7 @@ class DelayEstimator:
         self._count = 0
         self.jitter = MIN_MARGIN
         """The margin, but for fades."""
+        self._least = MIN_MARGIN
         self._fade = 0.0
         self._fade_until = math.inf
 
@@ -34,10 +38,16 @@ class DelayEstimator:
         if lateness + HEADROOM > self.jitter or self._count % 25 == 0:
             ordered = sorted(self._lateness)
             covered = ordered[int(COVERED * len(ordered))]
-            self.jitter = min(MAX_MARGIN, max(MIN_MARGIN, covered + HEADROOM))
+            self.jitter = min(MAX_MARGIN, max(self._least, covered + HEADROOM))
         if now > self._fade_until:
             self._fade, self._fade_until = 0.0, math.inf
         self.margin = max(self.jitter, self._fade)
+
+    def note_round_trip(self, seconds: float | None) -> None:
+        if seconds is not None:
+            self._least = NEARBY_MARGIN if seconds < NEARBY else MIN_MARGIN
+        if not self._count:
+            self.margin = self.jitter = self._least
 
     def expect_fades(self, repair_time: float, now: float) -> None:
         """Fades come in runs: leave time to repair the next, so that it is not heard at all."""

@@ -130,7 +130,7 @@ def middle_bits(ntp: int) -> int:
 def wrapped(difference: int, bits: int) -> int:
     """The difference of two counters of this width, as the nearest signed number."""
     half = 1 << bits - 1
-    return (difference + half) % (2 * half) - half
+    return difference if -half <= difference < half else (difference + half) % (2 * half) - half
 
 
 def is_rtcp(datagram: bytes) -> bool:

@@ -118,6 +118,15 @@ class Reception:
             and abs(wrapped(packet.sequence_number - self.highest, 16)) < MAX_DROPOUT
         )
 
+    def is_next(self, packet: RtpPacket) -> bool:
+        return (
+            packet.sequence_number == (self.highest + 1) % 2**16
+            and packet.ssrc == self.ssrc
+            and packet.payload_type == self.format.payload_type
+            and bool(packet.payload)
+            and not self.full
+        )
+
     def has_begun_by(self, packet: RtpPacket) -> bool:
         return self.fits(packet) and wrapped(packet.sequence_number - self.lowest, 16) >= 0
 

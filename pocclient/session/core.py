@@ -15,6 +15,7 @@ from ..model import (
     NEVER,
     Agreement,
     Channel,
+    PayloadFormat,
     State,
     Talker,
 )
@@ -182,12 +183,11 @@ class ClientCore:
             logger.debug("Dropped a malformed datagram: %s", error)
             return False
         if isinstance(packet, packets.RtpPacket):
-            before = (self._listening_deadline, self.floor.state)
-            self._receive_rtp(packet, now)
-            return self._listening_deadline < before[0] or self.floor.state is not before[1]
+            return self._receive_rtp(packet, now)
         self.malformed += packet.damaged
         self.membership.receive_control(packet, now)
         self.transmitter.encoder.expect_loss(self.repairs.loss_to_guard(self.membership.loss))
+        self.receiver.delay.note_round_trip(self.membership.round_trip)
         self.recovery.path.measure(self.membership.round_trip, self.receiver.delay.jitter)
         self.repairs.receive(packet.repairs, now, self.state)
         for message in packet.messages:
@@ -204,11 +204,22 @@ class ClientCore:
             self.receiver.handle_timer(now)
         self.talking.handle_timer(now)
 
-    @property
-    def _listening_deadline(self) -> float:
-        return min(self.membership.report_at, self.receiver.deadline, self.recovery.deadline)
+    def _receive_rtp(self, packet: packets.RtpPacket, now: float) -> bool:
+        current, membership = self.receiver.current, self.membership
+        if current is None or not self.receiver.receive_next(packet, now):
+            self._receive_irregular(packet, now)
+            return True
+        report_at, state = membership.report_at, self.floor.state
+        membership.heard(now)
+        self._count(packet, current.format, now)
+        return membership.report_at < report_at or self.floor.state is not state
 
-    def _receive_rtp(self, packet: packets.RtpPacket, now: float) -> None:
+    def _count(self, packet: packets.RtpPacket, format: PayloadFormat, now: float) -> None:
+        self.packets_received += 1
+        self.talking.hear_other(packet.payload, format, now)
+        self.membership.receive_rtp(packet, format.clock_rate, now)
+
+    def _receive_irregular(self, packet: packets.RtpPacket, now: float) -> None:
         original = self.repairs.originals.get(packet.payload_type)
         format = self.agreement.receiving.get(packet.payload_type if original is None else original)
         current = self.receiver.current
@@ -224,13 +235,11 @@ class ClientCore:
         self.membership.heard(now)
         if not self.in_call or packet.ssrc == self.me.ssrc:
             return
-        if original is not None:
+        if original is None:
+            self._count(packet, format, now)
+            self.recovery.receive(packet, format, now)
+        else:
             self.recovery.receive_resent(packet, format, now)
-            return
-        self.packets_received += 1
-        self.talking.hear_other(packet.payload, format, now)
-        self.membership.receive_rtp(packet, format.clock_rate, now)
-        self.recovery.receive(packet, format, now)
 
     def _on_live(self, reception: Reception, first: packets.RtpPacket, now: float) -> None:
         if reception.format.payload_type in self.repairs.originals.values():

@@ -90,6 +90,14 @@ class Receiver:
         for reception in self._ended:
             reception.sealed = True
 
+    def receive_next(self, packet: RtpPacket, now: float) -> bool:
+        """Take `packet` if it simply follows the last, as nearly all do. No timer comes nearer."""
+        if self.current is None or not self.current.is_next(packet):
+            return False
+        self.current.add(packet, now)
+        self._active_at = now
+        return True
+
     def receive(self, packet: RtpPacket, format: PayloadFormat, now: float) -> None:
         current = self.current
         for ended in self._ended:

@@ -198,11 +198,13 @@ def test_clock_drift_does_not_build_up_delay(skew):
     assert np.count_nonzero(played.live.samples) == pytest.approx(190 * 8000, rel=0.011)
 
 
-async def test_mouth_to_ear_is_a_frame_the_path_and_10_ms():
+@pytest.mark.parametrize(("hop", "margin"), [(0.01, 0.01), (0.001, 0.004)])
+async def test_mouth_to_ear_is_a_frame_the_path_and_the_least_margin(net, hop, margin):
+    net.delay = hop
     async with group("a", "b", codec="pcmu") as (_, a, b):
         await a.press()
         spoken = now()
         speaking = asyncio.create_task(speak(a, tone(0.5, rate=8000)))
         await anext(aiter(await anext(b.bursts())))
-        assert now() - spoken == pytest.approx(0.02 + 2 * 0.01 + 0.01)
+        assert now() - spoken == pytest.approx(0.02 + 2 * hop + margin)
         await speaking
