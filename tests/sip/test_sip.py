@@ -14,6 +14,7 @@ from pocclient.net.udp import UdpSocket
 from pocclient.sip.stack import syntax
 from pocclient.testing import Network
 from tests.support.damage import damage
+from tests.support.handset import SETTINGS
 from tests.support.sessions import heard, next_event
 from tests.support.sip import (
     DIRECTORY,
@@ -323,9 +324,24 @@ async def test_odd_requests(case):
         assert re.search(r" 200 OK.*received=127.0.0.1;rport=\d", await ask(raw_request()), re.S)
 
 
+CONTACT = 'Contact: <sip:raw@192.0.2.1>;q=0.5;+sip.instance="<urn:uuid:1>"\r\n'
+CONTROL_PLANE = [
+    ("REGISTER", "raw", f"{CONTACT}Expires: 60\r\nPath: <sip:192.0.2.2;lr>\r\n", ""),
+    ("SUBSCRIBE", "ops", f"{CONTACT}Event: conference\r\nExpires: 30\r\n", ""),
+    ("MESSAGE", "raw", "Content-Type: text/plain\r\n", "Call me"),
+    (
+        "PUBLISH",
+        "raw",
+        "Event: poc-settings\r\nContent-Type: application/poc-settings+xml\r\n",
+        SETTINGS.format(entity="1", mode="automatic", sessions="0", alerts="0"),
+    ),
+]
+
+
 async def test_damaged_requests_and_unfinished_calls_leave_nothing(switchboards):
     random = Random(1)
-    samples = [raw_request("INVITE", call=n, extra=SDP, body=OFFER) for n in range(1000)]
+    kinds = [("INVITE", "ops", SDP, OFFER), ("INVITE", "raw2", SDP, OFFER), *CONTROL_PLANE]
+    samples = [raw_request(m, u, n, h, b) for n in range(300) for m, u, h, b in kinds]
     async with sip.serve(tcp=False), raw_client() as ask:
         answers = {(await ask(damage(random, samples)))[:11] for _ in range(1000)}
         assert {"dropped", "SIP/2.0 200", "SIP/2.0 488"} <= answers

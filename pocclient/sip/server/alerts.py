@@ -49,7 +49,7 @@ class Alerts:
                     transaction.respond(200)
         finally:
             self._under_way -= Counter([sender.user])
-        raise Refusal(max(codes & {404, 486, 603}, default=480))
+        raise Refusal(max(codes & {486, 603}, default=480))
 
     def _targets(self, request: Request, asker: Device) -> list[Device]:
         directory = self._rules.directory

@@ -190,7 +190,8 @@ def _hurry(round: Round) -> Agreement | None:
 def _refusal_in(task: asyncio.Task[Seat]) -> Refusal | None:
     error = Refusal(480) if task.cancelled() else task.exception()
     if isinstance(error, CallRejected):
-        return Refusal({600: 486, 604: 404}.get(error.status, error.status))
+        # A device's 404 would tell the caller that there is no such user.
+        return Refusal({403: 403, 486: 486, 600: 486, 603: 603}.get(error.status, 480))
     if isinstance(error, PocError):
         return Refusal(480)
     if error is None or isinstance(error, Refusal):

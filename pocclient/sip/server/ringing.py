@@ -94,14 +94,15 @@ class Ring:
         return seat
 
     async def through_proxy(self, party: Party, proxy: Device, *, automatic: bool) -> Seat:
-        """As `by_invite`, but 404 stands for every way in which a proxy says it knows nobody."""
+        """As `by_invite`, but telling a user who fails to answer from a name that is unknown."""
         loop = asyncio.get_running_loop()
         deadline = loop.time() + LOOKUP_SECONDS
+        unknown = Refusal(480 if self.focus.rules.directory else 404)
         attempt = asyncio.create_task(self.by_invite(party, proxy, automatic=automatic))
         try:
             await asyncio.wait([attempt], timeout=LOOKUP_SECONDS)
             if not (attempt.done() or self.progress):
-                raise Refusal(404)
+                raise unknown
             return await attempt
         except PocError as error:
             status = error.status if isinstance(error, CallRejected) else None
@@ -112,7 +113,7 @@ class Ring:
                 or status in (486, 600, 603)
                 or (status == 480 and bool(self.progress))
             )
-            raise (error if was_there else Refusal(404)) from None
+            raise (error if was_there else unknown) from None
         finally:
             attempt.cancel()
 
