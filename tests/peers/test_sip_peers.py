@@ -118,30 +118,44 @@ async def test_our_client_calls_sipp(tmp_path):
     assert seen["INVITE 1"] >= 2 and seen["BYE 3"] == 2
 
 
-@pytest.mark.parametrize(("encryption", "codec"), [("", "g711"), (";mediaenc=srtp-mand", "opus")])
-async def test_a_plain_phone_listens(tmp_path, encryption, codec):
-    program = need("baresip", "baresip-core")
+@pytest.mark.field
+async def test_sipp_forks_our_call_behind_a_strict_router(tmp_path):
+    port = free_port()
+    with sipp("sipp_forks.xml", tmp_path, "-p", port) as router:
+        await eventually(lambda: udp_port_is_open(port))
+        async with pocclient.connect(f"sip:ops@127.0.0.1:{port}") as session:
+            assert await asyncio.to_thread(router.wait, 30) == 0
+            assert session.state is State.NO_PERMISSION
+
+
+@pytest.mark.parametrize(
+    ("transport", "encryption", "codec"),
+    [("udp", "", "g711"), ("tls", ";mediaenc=srtp-mand", "opus")],
+)
+async def test_a_plain_phone_listens(tmp_path, transport, encryption, codec):
+    program, tls = need("baresip", "baresip-core"), certificate(tmp_path / "server.pem")
     async with (
-        sip.serve(port=0, directory=DIRECTORY) as server,
+        sip.serve(port=0, tls_port=0, tls=tls, directory=DIRECTORY) as server,
         log_in(f"sip:ops@{server.address}", "ann") as ann,
     ):
+        address = f"{server.tls_address if encryption else server.address};transport={transport}"
         rate = 48000 if codec == "opus" else 8000
         silence(60, rate).save(tmp_path / "mic.wav")
         (tmp_path / "accounts").write_text(
-            f"<sip:bob@{server.address}>;auth_pass=bob-secret;regint=60{encryption}\n"
+            f"<sip:bob@{address}>;auth_pass=bob-secret;regint=60{encryption}\n"
         )
         modules = "".join(
             f"module {name}.so\n" for name in (codec, "srtp", "aufile", "sndfile", "aubridge")
         )
         (tmp_path / "config").write_text(
             f"module_path /usr/lib/baresip/modules\n{modules}module_app account.so\n"
-            f"module_app menu.so\nsip_listen 127.0.0.1:{free_port()}\nnet_interface 127.0.0.1\n"
+            f"module_app menu.so\nsip_listen 127.0.0.1:0\nnet_interface 127.0.0.1\n"
             f"dns_server 127.0.0.1:{free_port()}\nopus_stereo no\nopus_sprop_stereo no\n"
             f"audio_source aufile,{tmp_path}/mic.wav\naudio_player aubridge,nowhere\n"
             f"audio_alert aubridge,nowhere\nsnd_path {tmp_path}\n"
             "jitter_buffer_delay 0-20\n"
         )
-        dial = f"/dial sip:ops@{server.address}"
+        dial = f"/dial sip:ops@{address}"
         with (
             open(tmp_path / "log", "w") as log,
             running(program, "-4", "-f", tmp_path, "-e", dial, stdout=log, stderr=log) as phone,

@@ -2,6 +2,7 @@
 
 import contextlib
 import gzip
+import importlib
 import io
 import itertools
 import json
@@ -12,10 +13,11 @@ from pathlib import Path
 from pocclient import Audio, AudioError, ParseError
 from pocclient.capture import explain_file
 from pocclient.capture.writer import CaptureWriter
-from pocclient_cli.running import Failure
-from pocclient_cli.team.invitation import Invitation, find
 
 from . import media, signalling
+
+# By name, since mypy knows the command only by its folder.
+invitations = importlib.import_module("pocclient_cli.team.invitation")
 
 
 def capture(data: bytes) -> None:
@@ -31,10 +33,10 @@ def audio_file(data: bytes) -> None:
 
 def invitation(data: bytes) -> None:
     try:
-        found = find(data.decode(errors="replace"))
-    except Failure:
+        found = invitations.find(data.decode(errors="replace"))
+    except invitations.Failure:
         return
-    assert find(str(found)) == found
+    assert invitations.find(str(found)) == found
 
 
 def _captures() -> list[bytes]:
@@ -68,7 +70,7 @@ def seeds(target: str) -> list[bytes]:
     if target == "capture":
         return _captures()
     if target == "invitation":
-        line = Invitation("ann", "pä ss", "[::1]:5061", ("ops", "b"), "ab" * 32)
+        line = invitations.Invitation("ann", "pä ss", "[::1]:5061", ("ops", "b"), "ab" * 32)
         return [f"> Hello,\n> {line}.".encode(), b"poc://a@b:1/c/ca"]
     saved = [b"#!AMR\n" + (b"\x04" + bytes(12) + b"\x7c") * 3, b"#!AMR-WB\n\x04" + bytes(17)]
     for format in ("wav", "flac", "ogg"):

@@ -102,7 +102,7 @@ def payload(data: bytes) -> None:
     if format.codec.startswith("amr"):
         format = replace(format, parameters={"octet-align": str(choice // 16 % 2)})
     codec = codecs.CODECS[format.codec]
-    decoder, framing = codec.decoder(format), codec.framing(format)
+    decoder, framing = codec.decoder(format), codec.framing(format.layout[1])
     for piece in data[1:].split(SEPARATOR):
         with contextlib.suppress(ParseError):
             decoder.recover(piece)

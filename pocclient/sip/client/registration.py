@@ -1,9 +1,11 @@
 """A client's binding at its registrar."""
 
 import asyncio
+import contextlib
 import itertools
 import math
 
+from ...errors import CallRejected
 from ..stack import syntax
 from ..stack.agent import Agent
 from ..stack.conversation import as_sips
@@ -17,7 +19,7 @@ REGISTER_SECONDS = 120
 
 
 class Registration:
-    """One that `yields` binds only while the user has no other binding.
+    """One that `yields` does not bind while the user has only other bindings.
 
     Many registrars keep few bindings, or one, and would drop that on which the user takes calls.
     """
@@ -38,21 +40,13 @@ class Registration:
     async def refresh(self, flow: Flow, contact: str) -> Response:
         ours = Address.parse(as_sips(contact) if self._account.target.scheme == "sips" else contact)
         seconds = REGISTER_SECONDS
-        response = None
-        if self._yields and self._bound is None:
-            response = await self._send(flow, [], None)
-        if response is None or all(self._is_ours(each, ours) for each in _bindings(response)):
-            response = await self._send(flow, [ours], seconds)
+        response = await self._query(flow) if self._yields else None
+        listed = _bindings(response) if response else []
+        if response and listed and not any(self._is_ours(each, ours) for each in listed):
+            self._bound = None
+        else:
+            response = await self._bind(flow, ours)
             seconds = _granted(response, ours)
-            left_behind = [
-                Address(each.uri)
-                for each in _bindings(response)
-                if self._is_ours(each, ours) and not _same_place(each, ours)
-            ]
-            self._bound = ours
-            # If it lists only another address, it has rewritten ours, as proxies do for NAT.
-            if left_behind and any(_same_place(each, ours) for each in _bindings(response)):
-                await self._send(flow, left_behind, 0)
         self.service_route = [str(each) for each in syntax.addresses_in(response, "Service-Route")]
         self.identities = [each.uri for each in syntax.addresses_in(response, "P-Associated-URI")]
         self.refresh_at = asyncio.get_running_loop().time() + max(1, seconds / 2)
@@ -62,6 +56,21 @@ class Registration:
         bound, self._bound, self.refresh_at = self._bound, None, math.inf
         if bound:
             await self._send(flow, [bound], 0)
+
+    async def _query(self, flow: Flow) -> Response | None:
+        with contextlib.suppress(CallRejected):
+            return await self._send(flow, [], None)
+        return None
+
+    async def _bind(self, flow: Flow, ours: Address) -> Response:
+        response = await self._send(flow, [ours], REGISTER_SECONDS)
+        own = [each for each in _bindings(response) if self._is_ours(each, ours)]
+        left_behind = [Address(each.uri) for each in own if not _same_place(each, ours)]
+        self._bound = ours
+        # If it lists only another address, it has rewritten ours, as proxies do for NAT.
+        if 0 < len(left_behind) < len(own):
+            await self._send(flow, left_behind, 0)
+        return response
 
     def _is_ours(self, binding: Address, ours: Address) -> bool:
         """It is this client's, perhaps from an earlier address or an earlier run."""

@@ -84,13 +84,16 @@ class Uplink:
 
     def admits(self, transaction: ServerTransaction) -> bool:
         """Only our server has checked who is calling, and what began in TLS must stay in it."""
-        flow, ours = transaction.flow, (self._flow, self.registration.registrar)
-        return any(f and f.remote[0] == flow.remote[0] and flow.secure >= f.secure for f in ours)
+        flow, registrar = transaction.flow, self.registration.registrar
+        hosts = [hop.address[0] for hop in self._hops] + (
+            [registrar.remote[0]] if registrar else []
+        )
+        return flow.remote[0] in hosts and flow.secure >= self.flow.secure
 
     def is_from_server(self, transaction: ServerTransaction) -> bool:
         """Stricter than `admits`: not just any program on its host. A connection has no port."""
-        flow = transaction.flow
-        return self.admits(transaction) and (flow.reliable or flow.remote == self.flow.remote)
+        flow, servers = transaction.flow, [hop.address for hop in self._hops]
+        return self.admits(transaction) and (flow.reliable or flow.remote in servers)
 
     async def connect(self) -> None:
         """Look the server up, and open a new way to it."""

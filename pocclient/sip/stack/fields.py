@@ -143,8 +143,7 @@ class URI(_Spelt):
         if match is None:
             raise ValueError("that is not a SIP URI")
         user, password = (
-            unquote(readable(match[part])) if match[part] else None
-            for part in ("user", "password")
+            unquote(readable(match[part])) if match[part] else None for part in ("user", "password")
         )
         port = int(match["port"]) if match["port"] else None
         parameters = Parameters.parse(match["parameters"] or "")

@@ -64,7 +64,7 @@ class Refusal(Exception):
 
     def __init__(self, code: int, why: str = "", headers: Headers = ()) -> None:
         super().__init__(code, why)
-        self.code = code
+        self.code, self.why = code, why
         self.headers = [*headers, *([("Warning", f"399 pocclient {quoted(why)}")] if why else [])]
 
 

@@ -156,16 +156,19 @@ async def test_a_waiting_client_can_be_called_one_keep_alive_after_a_silent_chan
             await talks_to(ann, bob)
 
 
-@pytest.mark.parametrize("is_alone", [True, False])
-async def test_a_group_session_binds_only_if_its_user_has_no_other_binding(is_alone):
+@pytest.mark.parametrize(("alone_until", "bindings"), [(0, 0), (30, 1), (200, 3)])
+async def test_a_group_session_binds_only_while_its_user_has_no_other_binding(
+    alone_until, bindings
+):
     def script(request):
         is_query = request.method == "REGISTER" and not request["Contact"]
-        return is_query and not is_alone and not request.reply(200, "Contact: <sip:bob@192.0.2.1>")
+        other = "Contact: <sip:bob@192.0.2.1>"
+        return is_query and now() >= alone_until and not request.reply(200, other)
 
     async with SipPeer(script) as peer, log_in(f"sip:ops@{HOST}", "bob"):
         await asyncio.sleep(100)
     contacts = [each["Contact"] for each in peer.got("REGISTER") if each["Contact"]]
-    assert len(contacts) == 3 * is_alone and all(each.endswith(";q=0") for each in contacts)
+    assert len(contacts) == bindings and all(each.endswith(";q=0") for each in contacts)
 
 
 async def test_a_binding_that_an_earlier_run_left_is_removed():
