@@ -27,11 +27,10 @@ class LazyGroup(click.Group):
     """Loads only the command that is run: `poc ctl press` must not wait for the codecs."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        folder = os.path.join(os.path.dirname(__file__), "commands")
-        return [name for name in COMMANDS if os.path.exists(os.path.join(folder, f"{name}.py"))]
+        return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in self.list_commands(ctx):
+        if cmd_name not in COMMANDS:
             return None
         module = importlib.import_module(f".commands.{cmd_name}", __package__)
         command: click.Command = getattr(module, cmd_name)
@@ -39,7 +38,7 @@ class LazyGroup(click.Group):
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
-            formatter.write_dl([(name, COMMANDS[name]) for name in self.list_commands(ctx)])
+            formatter.write_dl(list(COMMANDS.items()))
 
 
 @click.group(cls=LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})

@@ -78,6 +78,10 @@ class Terminal:
             self.screen.resize(rows, columns)
         fcntl.ioctl(self._master, termios.TIOCSWINSZ, struct.pack("HHHH", rows, columns, 0, 0))
 
+    def stop_output(self) -> None:
+        """As when a remote link stalls: the program's writes block."""
+        termios.tcflow(self._slave, termios.TCOOFF)
+
     def hang_up(self) -> None:
         if not self._hanging_up:
             self._hanging_up = True

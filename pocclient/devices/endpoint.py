@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import math
+import queue
 import threading
 import time
 from typing import Self
@@ -22,13 +23,30 @@ _STALLED = 1.0
 """A device that has not worked for this long is gone."""
 
 
+class Bell:
+    """Wakes one thread, for a fraction of what threading.Event costs."""
+
+    def __init__(self) -> None:
+        self._rings: queue.SimpleQueue[bool] = queue.SimpleQueue()
+
+    def ring(self) -> None:
+        if self._rings.empty():
+            self._rings.put(True)
+
+    def wait(self, seconds: float) -> bool:
+        try:
+            return self._rings.get(timeout=seconds)
+        except queue.Empty:
+            return False
+
+
 class Endpoint:
     def __init__(
         self, kind: portaudio.Kind, device: str | None, rescan: bool, block: float
     ) -> None:
         self._kind, self._rescan = kind, rescan
         self._stream = portaudio.Stream(kind, device, self._is_busy, block)
-        self._wake = threading.Event()
+        self._bell = Bell()
         self._is_open = False
         self._thread: threading.Thread | None = None
         self._gone_at = 0.0
@@ -80,7 +98,7 @@ class Endpoint:
         if portaudio.lock.acquire(timeout=_STARTING):
             portaudio.lock.release()
         self._is_open = False
-        self._wake.set()
+        self._bell.ring()
         if self._thread:
             self._thread.join(_STARTING)  # A driver whose device has vanished may never return.
 

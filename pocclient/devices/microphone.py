@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import math
-import threading
 import time
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterator
@@ -13,7 +12,7 @@ import numpy as np
 from ..audio.channels import Downmix
 from ..audio.pcm import Audio
 from ..audio.resample import NO_SAMPLES
-from .endpoint import LOOK_AGAIN, MAX_SECONDS, Endpoint, decibels
+from .endpoint import LOOK_AGAIN, MAX_SECONDS, Bell, Endpoint, decibels
 
 
 class Microphone(Endpoint):
@@ -51,7 +50,7 @@ class Microphone(Endpoint):
             self._resumed_at = time.monotonic()
             self._blocks.clear()
         self._paused = paused
-        self._wake.set()
+        self._bell.ring()
 
     @property
     def level(self) -> float:
@@ -59,10 +58,9 @@ class Microphone(Endpoint):
         return decibels(np.frombuffer(self._latest, np.int16) if self._latest else NO_SAMPLES)
 
     def __iter__(self) -> Iterator[Audio]:
-        ready = threading.Event()
-        self._on_block = ready.set
+        ready = Bell()
+        self._on_block = ready.ring
         while self._is_open:
-            ready.clear()
             while self._blocks:
                 yield self._convert(self._blocks.popleft())
             if not ready.wait(LOOK_AGAIN) and self._is_open:
@@ -71,13 +69,7 @@ class Microphone(Endpoint):
     async def __aiter__(self) -> AsyncIterator[Audio]:
         loop, ready = asyncio.get_running_loop(), asyncio.Event()
 
-        def wake() -> None:
-            # Once is enough for a loop that is blocked.
-            if not ready.is_set():
-                with contextlib.suppress(RuntimeError):  # The loop has closed.
-                    loop.call_soon_threadsafe(ready.set)
-
-        self._on_block = wake
+        self._on_block = lambda: _call_on(loop, ready.set)
         watching = asyncio.create_task(self.watch())
         watching.add_done_callback(lambda _: ready.set())
         try:
@@ -90,6 +82,26 @@ class Microphone(Endpoint):
         finally:
             watching.cancel()
 
+    async def deliver(self, on_audio: Callable[[Audio], object]) -> None:
+        """Call `on_audio` with each block, on this loop. It costs less than iterating."""
+        loop = asyncio.get_running_loop()
+        failure: asyncio.Future[None] = loop.create_future()
+
+        def hand_over() -> None:
+            try:
+                while self._blocks and not failure.done():
+                    on_audio(self._convert(self._blocks.popleft()))
+            except Exception as error:
+                failure.set_exception(error)
+
+        self._on_block = lambda: _call_on(loop, hand_over)
+        watching = asyncio.create_task(self.watch())
+        try:
+            await asyncio.gather(watching, failure)
+        finally:
+            watching.cancel()
+            failure.cancel()
+
     def _convert(self, block: bytes) -> Audio:
         return Audio(self._downmix.mix(np.frombuffer(block, np.int16)), self._stream.rate)
 
@@ -100,8 +112,7 @@ class Microphone(Endpoint):
         stream = self._stream
         if self._paused:
             # Sleep for most of the card's buffer, since waking is what costs.
-            self._wake.wait(0.7 * stream.latency)
-            self._wake.clear()
+            self._bell.wait(0.7 * stream.latency)
             block, _ = stream.read(max(1, stream.available()))
             self._latest = block
             if self._paused:
@@ -116,8 +127,15 @@ class Microphone(Endpoint):
             self.glitches += overflowed or len(self._blocks) == self._blocks.maxlen
             self._latest = block
         if not self._paused:
+            is_unread = len(self._blocks) == self._blocks.maxlen
             self._blocks.append(block)
-            self._on_block()
+            if not is_unread:
+                self._on_block()
 
     def _is_busy(self) -> bool:
         return not (self._paused or self.interruptible)
+
+
+def _call_on(loop: asyncio.AbstractEventLoop, callback: Callable[[], object]) -> None:
+    with contextlib.suppress(RuntimeError):  # The loop has closed.
+        loop.call_soon_threadsafe(callback)

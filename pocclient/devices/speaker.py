@@ -45,7 +45,7 @@ class Speaker(Endpoint):
         with self._lock:
             samples = self._resampler.convert(frame.samples, frame.rate)
             self._queue.add(self._at_volume(samples), time.monotonic())
-        self._wake.set()
+        self._bell.ring()
 
     def overlay(self, sound: Audio | None) -> None:
         """Mix a whole sound, such as a tone, over the stream. It replaces the last; None stops."""
@@ -53,7 +53,7 @@ class Speaker(Endpoint):
         samples = self._at_volume(samples)
         with self._lock:
             self._queue.overlay(samples)
-        self._wake.set()
+        self._bell.ring()
 
     def drain(self) -> None:
         """Block until all has been heard. Raises AudioError if the device vanishes."""
@@ -84,14 +84,13 @@ class Speaker(Endpoint):
 
     def _step(self) -> None:
         stream, queue = self._stream, self._queue
-        self._wake.clear()
         with self._lock:
             now = time.monotonic()
             # A card that is left with nothing may doze, and miss the start of the next word.
             block = queue.take(now, or_silence=not stream.is_sound_server)
         if block is None:
             playing_for = queue.dry_at - now
-            if not self._wake.wait(playing_for if playing_for > 0 else LOOK_AGAIN):
+            if not self._bell.wait(playing_for if playing_for > 0 else LOOK_AGAIN):
                 stream.available()  # Fails if the device is gone.
             return
         self._latest = block

@@ -136,8 +136,7 @@ class Sound:
         self.microphone = microphone
         self.end_burst()
         try:
-            async for audio in microphone:
-                self.on_audio(audio)
+            await microphone.deliver(self.on_audio)
         finally:
             self.microphone = None
             self._past_glitches += microphone.glitches

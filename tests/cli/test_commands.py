@@ -1,12 +1,16 @@
 """serve, say, listen, demo, ctl and talk --json, as real processes."""
 
+import contextlib
+import http.client
 import json
 import os
+import re
 import resource
 import signal
 import socket
 import subprocess
 import sys
+import urllib.parse
 import wave
 from pathlib import Path
 
@@ -253,3 +257,39 @@ def test_closed_input_and_full_output():
             "decode", "85cc000200000001506f4331", capture_output=False, stdout=full, stderr=-1
         )
     assert (result.returncode, result.stderr.count("\n")) == (1, 1) and "No space" in result.stderr
+
+
+def test_talk_json_alerts_and_says_why_it_closed(tmp_path):
+    team, port = tmp_path / "team.toml", free_port()
+    team.touch(0o600)
+    team.write_text('users.ann.password = "phrase"\nusers.bob.password = "phrase"\n')
+    home, options = f"sip:127.0.0.1:{port};transport=tcp", {"stderr": -1}
+    options["env"] = os.environ | {"POC_PASSWORD": "phrase"}
+    with contextlib.ExitStack() as clients:
+        with server_process("--sip-port", port, "--config", team):
+            ann = clients.enter_context(json_client(home, "--user", "ann", **options))
+            with json_client(home, "--user", "bob", **options) as bob:
+                bob.send("alert ann Meet at  the gate")
+                alerted = ann.expect("alerted")
+        assert (alerted["talker"]["name"], alerted["text"]) == ("bob", "Meet at  the gate")
+        team.write_text('users.bob.password = "phrase"\n')
+        with server_process("--sip-port", port, "--config", team):
+            message = ann.expect("closed")["message"]
+            assert ann.process.wait(20) == 1 and message in ann.process.stderr.read()
+
+
+def test_the_list_of_commands_loads_none_of_them():
+    loaded = subprocess.run(
+        [sys.executable, "-X", "importtime", *POC[1:], "--help"], capture_output=True, text=True
+    )
+    assert "completion" in loaded.stdout
+    assert not re.search(r"\| +(pocclient|asyncio|numpy|prompt_toolkit)$", loaded.stderr, re.M)
+
+
+def test_the_demo_in_a_browser():
+    with running(*POC, "demo", "--web", stderr=subprocess.DEVNULL) as demo:
+        url = urllib.parse.urlsplit(demo.stdout.readline().strip())
+        assert url.hostname == "127.0.0.1"
+        with contextlib.closing(http.client.HTTPConnection(url.netloc)) as connection:
+            connection.request("GET", "/")
+            assert b"Hold to talk" in connection.getresponse().read()

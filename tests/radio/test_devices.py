@@ -2,13 +2,15 @@
 
 import contextlib
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from pocclient import Audio, AudioError, events
-from pocclient.audio.portaudio import Device, choose
+from pocclient.audio.portaudio import Device, choose, once_each
 from tests.support.processes import json_client, server_process, small_group
 from tests.support.programs import POC, poc, running, wait_for
 from tests.support.sound import SPEECH, frames, intelligibility, loud_seconds, pitch, silence, tone
@@ -144,3 +146,70 @@ def test_choosing_by_part_of_a_name():
         choose(found, "microphone", "usb")
     with pytest.raises(AudioError, match="no microphone called 'hdmi'"):
         choose(found, "microphone", "hdmi")
+
+
+def test_a_device_is_listed_once_for_all_host_apis():
+    long = "Microphone (Conference USB Audio Device)"
+    mme = [(long[:31], 2, 0), ("Headset", 1, 0), ("Headset", 1, 0), ("Headset", 0, 2)]
+    wasapi = [("Headset", 0, 2), ("Headset", 1, 0), ("Headset", 1, 0), (long, 2, 0), ("New", 0, 2)]
+    both = [Device(n, *each, 48000, n == 0, n == 3) for n, each in enumerate(mme + wasapi)]
+    found = once_each(both[:4], both[4:])
+    assert [device.index for device in found] == [0, 1, 2, 3, 8]
+    assert choose(found, "microphone", "usb audio") == choose(found, "microphone", None) == found[0]
+    assert found[0].name == long
+
+
+ECHO = """
+import asyncio, itertools, sys
+from pocclient import Audio
+from pocclient.devices import Microphone, Speaker
+
+def blocking():
+    with Microphone() as microphone:
+        print(flush=True)
+        input()
+        return list(itertools.islice(microphone, len(microphone._blocks)))
+
+async def blocked():
+    async with Microphone() as microphone:
+        print(flush=True)
+        input()
+        blocks = aiter(microphone)
+        return [await anext(blocks) for _ in range(len(microphone._blocks))]
+
+blocks = blocking() if sys.argv[1] == "with" else asyncio.run(blocked())
+with Speaker() as speaker:
+    speaker.overlay(Audio.join(block for block in blocks if block.samples.std() > 100))
+"""
+
+
+@pytest.mark.parametrize("how", ["with", "async with"])
+def test_a_program_that_is_busy_loses_nothing_from_a_microphone_with_one_live_channel(
+    card, tmp_path, how
+):
+    environment = card.environment | {"PULSE_SOURCE": "stereo.monitor"}
+    sink = "pactl load-module module-null-sink sink_name=stereo channels=2 rate=48000 norewinds=1"
+    subprocess.run(sink.split(), env=environment, check=True, capture_output=True)
+    voice = Audio.join([tone(0.5, 600).resample(RATE), silence(0.2)]).samples
+    with (
+        recording(card, tmp_path / "ear") as played,
+        running(sys.executable, "-c", ECHO, how, env=environment, stderr=-1) as program,
+    ):
+        program.stdout.readline()
+        pacat = f"pacat -d stereo --raw --channels=2 --rate={RATE} --latency-msec=200"
+        right_only = np.column_stack([0 * voice, voice]).tobytes()
+        subprocess.run(pacat.split(), input=right_only, env=environment, check=True)
+        assert program.communicate("\n", timeout=30) == ("", "") and program.returncode == 0
+        wait_for(lambda: seconds_of(played(), 600) > 0.3)
+        assert played().samples.max() == pytest.approx(voice.max(), rel=0.1)
+
+
+def test_a_sound_server_that_starts_after_us_is_found(card):
+    card.unplug()
+    with (
+        server_process() as address,
+        json_client(address, devices=(), env=card.environment) as client,
+    ):
+        assert [e["working"] for e in client.seen if e["event"] == "device"] == [False, False]
+        card.plug_in()
+        assert [client.expect("device")["working"] for _ in range(2)] == [True, True]

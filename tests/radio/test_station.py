@@ -64,12 +64,12 @@ def room(monkeypatch):
         async def __aexit__(self, *exception):
             pass
 
-        async def __aiter__(self):
+        async def deliver(self, on_audio):
             while room.has_devices:
                 await asyncio.sleep(0.02)
                 block, room.air = room.air[:960], room.air[960:]
                 if not self.paused:
-                    yield Audio(np.pad(block, (0, 960 - len(block))), RATE)
+                    on_audio(Audio(np.pad(block, (0, 960 - len(block))), RATE))
             raise AudioError("It is gone.")
 
         async def watch(self):

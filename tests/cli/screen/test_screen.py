@@ -8,6 +8,7 @@ import sys
 import time
 
 import pytest
+from pocclient_cli.screen.view import HELP
 
 from pocclient import events, sync, tbcp
 from tests.support.processes import scripted_peer, server_process, shape, small_group
@@ -234,3 +235,29 @@ def test_say_shows_its_progress_and_lets_go_when_suspended():
         terminal.process.send_signal(signal.SIGTSTP)
         shows(terminal, "the floor was released")
         assert next(e for e in other.events(timeout=2) if isinstance(e, events.Idle))
+
+
+def test_a_small_window_has_the_state_the_history_and_all_of_the_help(radio):
+    with small_group() as (address, other), radio(address) as terminal:
+        terminal.resize(40, 12)
+        other.say(tone(0.3))
+        shows(terminal, "Hold Space to talk", "Bob", "0.3 s", "Participants: 2", "? help")
+        terminal.type("]]d")
+        shows(terminal, "DND", "calls are turned away")
+        terminal.type("[")
+        shows(terminal, "Volume 110% for Bob")
+        terminal.type("?")
+        shows(terminal, "FREE", "hold to talk", "q quit", *(text for _, text in HELP))
+
+
+def test_a_terminal_that_has_stopped_reading_cannot_keep_us_keyed(radio, capture):
+    with small_group() as (address, other), radio(address, kitty=True) as terminal:
+        terminal.type(DOWN)
+        on_air(terminal, capture)
+        terminal.stop_output()
+        burst = next(other.bursts(timeout=5))
+        enough = burst.packets + 30
+        wait_for(lambda: burst.packets > enough)
+        terminal.type(UP)
+        wait_for(lambda: other.talker is None)
+        assert "ON AIR" in terminal.text
