@@ -95,6 +95,7 @@ class Microphone(Endpoint):
                 failure.set_exception(error)
 
         self._on_block = lambda: _call_on(loop, hand_over)
+        hand_over()
         watching = asyncio.create_task(self.watch())
         try:
             await asyncio.gather(watching, failure)
