@@ -82,7 +82,9 @@ async def test_users_whom_only_kamailio_knows_are_called_and_alerted(tmp_path, w
 
 async def test_a_call_follows_the_path_that_kamailio_added(tmp_path):
     port = free_port()
-    modules = "\n".join(f'loadmodule "{m}.so"' for m in "tm sl rr pv textops siputils path".split())
+    modules = "\n".join(
+        f'loadmodule "{m}.so"' for m in ["tm", "sl", "rr", "pv", "textops", "siputils", "path"]
+    )
     async with sip.serve(port=0, directory=DIRECTORY) as server:
         config = EDGE.format(port=port, focus=server.address[10:], modules=modules)
         async with (
@@ -99,7 +101,7 @@ async def test_baresip_is_alerted_called_and_kicked(tmp_path):
         account = f"<sip:bob@{server.address}>;auth_pass=bob-secret;regint=60;answermode=auto"
         outbound = f'sipnat=outbound;outbound1="sip:{server.address}"'
         (tmp_path / "accounts").write_text(f"{account};{outbound}\n")
-        modules = "uuid g711 aufile sndfile aubridge".split()
+        modules = ["uuid", "g711", "aufile", "sndfile", "aubridge"]
         (tmp_path / "config").write_text(
             "module_path /usr/lib/baresip/modules\n"
             + "".join(f"module {name}.so\n" for name in modules)
