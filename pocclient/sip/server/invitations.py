@@ -133,6 +133,13 @@ class Invitations:
         user, room, focus = uri.user or "", round.room, self._focus
         places = self._locations.to_call(uri, round.inviter.device)
         has_room = any(not place.line for place in places) and has_room_for_call(focus, user)
+        rings: list[Ring] = []
+
+        def promise() -> None:
+            for ring in rings:
+                ring.keep_speech()  # Another of the user's devices may be the one to answer.
+            round.promise()
+
         for place in places:
             if room.encrypted and not place.is_secure:
                 continue
@@ -143,7 +150,8 @@ class Invitations:
             except Refusal as refusal:
                 refusals.append(refusal)
                 continue
-            ring = Ring(self._agent, focus, room, round.call, mode, _hurry(round), round.promise)
+            ring = Ring(self._agent, focus, room, round.call, mode, _hurry(round), promise)
+            rings.append(ring)
             party = focus.rules.party(user)
             automatic = _is_automatic(place.settings, mode) and not place.is_busy
             if place.line:

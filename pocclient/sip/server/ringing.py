@@ -41,7 +41,9 @@ class Ring:
     hurried: Agreement | None
     """The caller's media, if it would rather talk at once than wait for the answer."""
     on_promise: Callable[[], None]
+    """The device is as good as certain to answer."""
     keeper: Keeper | None = None
+    seat: Seat | None = None
     progress: set[int] = field(default_factory=set)
 
     async def by_connect(self, seat: Seat) -> Seat:
@@ -68,15 +70,15 @@ class Ring:
         flow, task, loop = device.flow, asyncio.current_task(), asyncio.get_running_loop()
         assert task is not None
         seat = await self.focus.seat(party, device, self.room, srtp=flow.secure, standby=False)
-        seat.ringing, seat.abort = True, lambda why: task.cancel()
+        self.seat, seat.ringing, seat.abort = seat, True, lambda why: task.cancel()
 
         def on_progress(response: Response) -> None:
             self.progress.add(response.code)
             if answering.is_unconfirmed(response):
-                self._promise(seat)
+                self._promise()
 
         if automatic:
-            loop.call_later(PROMISE_SECONDS, self._promise, seat)
+            loop.call_later(PROMISE_SECONDS, self._promise)
         headers = [*device.route_headers, *self._headers(party)]
         headers += [("Contact", self.focus.contact(flow, self.room))]
         try:
@@ -117,12 +119,17 @@ class Ring:
         finally:
             attempt.cancel()
 
-    def _promise(self, seat: Seat) -> None:
-        if self.hurried and self.keeper is None and seat.ringing and seat.room:
+    def keep_speech(self) -> None:
+        seat = self.seat
+        if self.hurried and self.keeper is None and seat and seat.ringing and seat.room:
             with contextlib.suppress(PocError):
                 keeper = self.keeper = Keeper(seat.leg, self.hurried)
                 seat.is_owed_speech = lambda: keeper.has_speech
-                self.on_promise()
+
+    def _promise(self) -> None:
+        self.keep_speech()
+        if self.keeper:
+            self.on_promise()
 
     def _headers(self, callee: Party) -> list[tuple[str, str]]:
         room, who = self.room, self.call.inviter

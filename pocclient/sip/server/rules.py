@@ -1,6 +1,6 @@
 """What the operator has laid down. A reload changes it in place."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ...model import Talker
 from ...server import Policy, Rights
@@ -46,6 +46,11 @@ class Rules:
         entry = self.directory.users.get(user) if self.directory else None
         name = entry.name if entry and entry.name else user
         return Party(user, Talker(str(self.uri(user)), name), self.secret(user))
+
+    def renamed(self, party: Party) -> Party:
+        """`party` under the name that the directory gives it now."""
+        name = self.party(party.user).talker.name if self.directory else party.talker.name
+        return replace(party, talker=replace(party.talker, name=name))
 
     def group(self, name: str) -> Group | None:
         return self.directory.groups.get(name) if self.directory else None

@@ -22,14 +22,10 @@ def status(board: Switchboard) -> Status:
     reachable = [replace(status_of(seat.leg.member), standby=True) for seat in lines]
     on_lines = {(seat.party.user, seat.device.instance or seat.device.source) for seat in lines}
     for binding in board.registrar.everybody():
-        who, device = binding.party.talker, binding.device
-        if binding.waits and (binding.party.user, device.instance or device.source) not in on_lines:
-            name = (
-                board.rules.party(binding.party.user).talker.name
-                if board.rules.directory
-                else who.name
-            )
-            reachable += [MemberStatus(who.uri or "", name, format_address(device.source), True)]
+        party, device = board.rules.renamed(binding.party), binding.device
+        if binding.waits and (party.user, device.instance or device.source) not in on_lines:
+            who, where = party.talker, format_address(device.source)
+            reachable += [MemberStatus(who.uri or "", who.name, where, standby=True)]
     return Status(tuple(room.group.status() for room in focus.rooms.values()), tuple(reachable))
 
 
@@ -80,21 +76,18 @@ def _review(board: Switchboard, seat: Seat) -> None:
     except Refusal as refusal:
         _expel(board, seat, refusal)
         return
+    # One that is still ringing has been offered SRTP if it is on TLS.
+    is_secure = seat.device.flow.secure if seat.ringing and not seat.roaming else seat.is_secure
     try:
-        # One that is still ringing has been offered SRTP if it is on TLS.
-        is_unanswered = seat.ringing and not seat.roaming
-        board.focus.check(
-            seat, encrypted=seat.device.flow.secure if is_unanswered else seat.is_secure
-        )
+        board.focus.check(seat, encrypted=is_secure)
     except Refusal as refusal:
         if seat.roaming:
             board.focus.send_away(seat)
         else:
             _expel(board, seat, Refusal(403, refusal.args[1]))
         return
-    if rules.directory:
-        member.name = rules.party(seat.party.user).talker.name
-        seat.party = replace(seat.party, talker=replace(seat.party.talker, name=member.name))
+    seat.party = rules.renamed(seat.party)
+    member.name = seat.party.talker.name
     if room:
         rights = rules.rights(seat.party, room.name)
         room.group.set_rights(member, rights)

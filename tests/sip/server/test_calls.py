@@ -142,6 +142,22 @@ async def test_a_broken_promise_is_told_and_a_patient_caller_gets_none():
                 pass
 
 
+async def test_kept_speech_goes_to_whichever_device_answers():
+    async with (
+        closed_server(),
+        Handset("bob", "gone", waits=True) as gone,
+        Handset("bob", waits=True) as desk,
+        Handset("ann") as ann,
+    ):
+        await gone.register(), await desk.register()
+        await gone.publish(mode="automatic", entity="gone")
+        await ann.call("bob")
+        await ann.talk(10)
+        desk.answer(desk.got("INVITE")[0])
+        await asyncio.sleep(2)
+        assert len(desk.heard) == 10 and gone.got("CANCEL")
+
+
 async def test_a_promise_from_a_server_further_on_is_passed_back():
     async with closed_server(), Handset("bob", waits=True) as bob, Handset("ann") as ann:
         await bob.register()
