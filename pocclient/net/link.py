@@ -3,17 +3,15 @@
 import asyncio
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 from ..model import Address, Channel
 from ..rtp import packets
 from ..rtp.negotiation import Route
 from ..rtp.srtp import Cipher, Key
-from ..tbcp.wire import APP
-from . import keep_alive, whereabouts
+from . import keep_alive
 from .alarm import Alarm
+from .follower import Follower, Path
 from .udp import UdpSocket
-from .whereabouts import Whereabouts
 
 Tap = Callable[[bytes, Address, Address], None]
 
@@ -21,28 +19,13 @@ CLIENT_BUFFER = 1 << 21
 """Holds all that comes while the application blocks its loop for ten seconds."""
 FIRST_KEEP_ALIVE = 0.25
 KEEP_ALIVE = 15.0
-SETTLING = 5.0
-"""A peer that moved this shortly before it sent new SDP is still where it moved to."""
 _NOWHERE = ("0.0.0.0", "::")
-
-
-@dataclass(eq=False)
-class _Path:
-    """One of our ports, and one of the peer's. Channels may share it."""
-
-    socket: UdpSocket
-    described: Address
-    remote: Address
-    """Where we send, which behind a NAT is not what the SDP described."""
-    peer: Whereabouts | None = None
-    ssrc: int | None = None
 
 
 class Link:
     """Sends each channel its own way, and lets in only what comes from the peer.
 
-    With `follow` we are the server. The peer may be behind NAT, and is answered where its first
-    packet came from. An authentic SRTP packet moves it, and without SRTP a report in its name.
+    With `follow` we are the server, and a `Follower` decides what is the peer's.
     """
 
     def __init__(self, sockets: Sequence[UdpSocket], *, follow: bool = False) -> None:
@@ -53,10 +36,10 @@ class Link:
         """Sees every packet, unencrypted, with its source and destination."""
         self.rejected = 0
         self.sockets: Sequence[UdpSocket] = ()
-        self._follow = follow
+        self._follower = Follower(self._pass_on, lambda: self.on_moved()) if follow else None
         self._routes: dict[Channel, Route] = {}
-        self._paths: dict[Channel, _Path] = {}
-        self._audio: _Path | None = None
+        self._paths: dict[Channel, Path] = {}
+        self._audio: Path | None = None
         self._remotes: set[Address] = set()
         self._audio_host: str | None = None
         self._outbound: Cipher | None = None
@@ -90,7 +73,7 @@ class Link:
         self.sockets = sockets
         for socket in sockets:
             socket.on_datagram = functools.partial(self._receive, socket)
-            if not self._follow:
+            if not self._follower:
                 socket.enlarge_buffers(CLIENT_BUFFER)
         self._lay({c: Route(ports[r.local_port], r.remote) for c, r in self._routes.items()})
 
@@ -134,17 +117,16 @@ class Link:
 
     def _lay(self, routes: dict[Channel, Route]) -> None:
         by_port = {socket.address[1]: socket for socket in self.sockets}
-        paths = {r: _Path(by_port[r.local_port], r.remote, r.remote) for r in routes.values()}
-        before, old = self.remote, self._paths
-        self._routes = routes
+        paths = {r: Path(by_port[r.local_port], r.remote, r.remote) for r in routes.values()}
+        before, self._routes = self.remote, routes
         self._paths = {c: paths[r] for c, r in routes.items() if r.remote[0] not in _NOWHERE}
         self._audio = self._paths.get(Channel.RTP)
         self._remotes = {route.remote for route in routes.values()}
-        for channel, path in self._paths.items():
-            was = old.get(channel)
-            if was and was.peer and self._now() < was.peer.moved_at + SETTLING:
-                path.remote, path.peer, path.ssrc = was.remote, was.peer, was.ssrc
-        if not self._follow:
+        if self._follower:
+            # Later, when the keys are set and the member is in its group.
+            for early in self._follower.lay(self._paths, self._remotes):
+                asyncio.get_running_loop().call_soon(self._receive, *early)
+        else:
             self._keep_alive_gap = FIRST_KEEP_ALIVE
             self._keeping_alive.set(self._now())
         if self.remote != before:
@@ -161,16 +143,25 @@ class Link:
             self._keep_alive_gap = min(KEEP_ALIVE, 2 * self._keep_alive_gap)
 
     def _receive(self, socket: UdpSocket, data: bytes, source: Address) -> None:
-        if keep_alive.is_one(data):
-            self._note_keep_alive(socket, source)
-            return
-        plain: bytes | None = None
-        if self._follow or source in self._remotes or self._may_be_asymmetric(data, source):
-            plain = self._inbound.apply(data) if self._inbound else data
-        if plain is None or (self._follow and not self._locate(plain, socket, source)):
-            self.rejected += 1
-        else:
-            self._pass_on(plain, socket, source)
+        follower = self._follower
+        if follower and not self._routes:
+            follower.keep_early(socket, data, source)
+        elif not keep_alive.is_one(data):
+            if plain := self._let_in(socket, data, source):
+                self._pass_on(plain, socket, source)
+            else:
+                self.rejected += 1
+        elif follower:
+            follower.note_keep_alive(socket, source)
+
+    def _let_in(self, socket: UdpSocket, data: bytes, source: Address) -> bytes | None:
+        follower, cipher = self._follower, self._inbound
+        if not (follower or source in self._remotes or self._may_be_asymmetric(data, source)):
+            return None
+        plain = cipher.apply(data) if cipher else data
+        if plain and follower and not follower.admits(plain, socket, source, cipher is not None):
+            return None
+        return plain
 
     def _may_be_asymmetric(self, data: bytes, source: Address) -> bool:
         return source[0] == self._audio_host and (self.encrypted or not packets.is_rtcp(data))
@@ -179,53 +170,3 @@ class Link:
         if self.tap:
             self.tap(data, source, socket.address)
         self.on_datagram(data)
-
-    def _note_keep_alive(self, socket: UdpSocket, source: Address) -> None:
-        """It proves nothing, but a listener's audio port may send nothing else."""
-        path, reporting = self._audio, self._paths.get(Channel.RTCP)
-        is_the_peers = reporting and reporting.peer and source[0] == reporting.peer.address[0]
-        if is_the_peers and path and path.socket is socket and path.peer is None:
-            self._send_to(path, source)
-
-    def _locate(self, data: bytes, socket: UdpSocket, source: Address) -> bool:
-        """Return whether the packet is the peer's, and note where the peer is."""
-        path = self._audio
-        if packets.is_rtcp(data):
-            path = self._paths.get(Channel.TBCP if data[1] == APP else Channel.RTCP)
-        if path is None or path.socket is not socket:
-            found = (each.peer.address for each in self._paths.values() if each.peer)
-            return source in self._remotes or source in found
-        if path.peer is None:
-            if not (self._inbound or source == path.described or whereabouts.is_well_formed(data)):
-                return False
-            path.peer = Whereabouts(source)
-            self._send_to(path, source)
-        elif source != path.peer.address:
-            return self._follow_move(path, path.peer, data, source)
-        if path.ssrc is None and whereabouts.is_report(data):
-            path.ssrc = whereabouts.source_of(data)
-        return True
-
-    def _follow_move(self, path: _Path, peer: Whereabouts, data: bytes, source: Address) -> bool:
-        now = self._now()
-        if peer.was_just_at(source, now):
-            return True
-        if not (self._inbound or source == path.described):
-            if path.ssrc != whereabouts.source_of(data) or not whereabouts.is_well_formed(data):
-                return False
-            if not whereabouts.is_report(data):
-                if peer.hold(data, source, now):
-                    path.socket.send(packets.build_report_request(0, path.ssrc), source)
-                return False
-        waited = peer.move(source, now)
-        self._send_to(path, source)
-        for earlier in waited:
-            self._pass_on(earlier, path.socket, source)
-        return True
-
-    def _send_to(self, path: _Path, source: Address) -> None:
-        # With no NAT between us, a phone that sends from another port still listens on its own.
-        is_asymmetric = source[0] == path.described[0] and Channel.TBCP not in self._paths
-        before, path.remote = self.remote, path.described if is_asymmetric else source
-        if self.remote != before:
-            self.on_moved()

@@ -1,6 +1,5 @@
 """Direct mode: no signalling, fixed payload types, and an RTCP report to join."""
 
-import asyncio
 import contextlib
 from collections.abc import AsyncIterator
 
@@ -9,6 +8,7 @@ from ..errors import NetworkError
 from ..model import Agreement, Channel
 from ..net import addresses
 from ..net.link import Link
+from ..net.lookup import Lookup
 from ..net.route import RouteWatch
 from ..net.udp import UdpSocket
 from ..rtp.negotiation import Route
@@ -18,8 +18,6 @@ from .session import Session
 from .supervisor import supervising
 
 SHORTEST_TRY = 0.7
-LOOK_UP_SECONDS = 0.5
-"""How long a slow look-up may hold up trying the addresses that we know."""
 
 
 @contextlib.asynccontextmanager
@@ -45,11 +43,11 @@ class _DirectWay:
         self._host, self._port, self._control_port = host, port, control_port
         self._known: list[str] = []
         """The server's addresses, the next to try first."""
-        self._looking_up: asyncio.Task[list[str]] | None = None
+        self._lookup = Lookup(lambda: addresses.resolve(host))
 
     async def establish(self, patience: float | None) -> None:
         if not self._membership.joined:
-            await self._look_up()
+            self._known = await self._lookup.addresses()
         if self._works():
             return
         seconds = self._driver.settings.timers.join if patience is None else patience / 2
@@ -78,24 +76,13 @@ class _DirectWay:
         return await self._driver.confirm()
 
     def close(self) -> None:
-        if self._looking_up and not self._looking_up.cancel():
-            self._looking_up.exception()
+        self._lookup.close()
 
     def _works(self) -> bool:
         """The reports may have found the server again by themselves."""
         membership, sockets = self._membership, self._driver.link.sockets
         is_up = membership.joined and not membership.in_doubt
         return is_up and sockets[0].address[0] == self.route.local
-
-    async def _look_up(self) -> None:
-        task = self._looking_up = self._looking_up or asyncio.create_task(
-            addresses.resolve(self._host)
-        )
-        await asyncio.wait([task], timeout=LOOK_UP_SECONDS if self._known else None)
-        if task.done():
-            self._looking_up = None
-            if not (task.exception() and self._known):
-                self._known = task.result()
 
     async def _open(self, ip: str) -> None:
         driver, media, control = self._driver, (ip, self._port), (ip, self._control_port)

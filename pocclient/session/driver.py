@@ -176,11 +176,10 @@ class Driver:
 
     async def _part(self) -> None:
         core, self.leaving = self.core, True
-        core.release(self.now(), discard=not core.transmitter.live)
+        transmitter = core.talking.transmitter
+        core.talking.release(self.now(), discard=not transmitter.live)
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(
-                PARTING_SECONDS + self.settings.tail + core.transmitter.buffered
-            ):
+            async with asyncio.timeout(PARTING_SECONDS + self.settings.tail + transmitter.buffered):
                 await self.when(lambda: core.floor.state is State.NO_PERMISSION)
 
     def _on_datagram(self, datagram: bytes) -> None:

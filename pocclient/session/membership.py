@@ -103,6 +103,7 @@ class Membership:
         """The path may have changed under us: show the server where we are, and expect it soon."""
         if self.report_at == NEVER:
             return
+        self._allow_for_stall(now)
         if self.joined and self._answers_at_once:
             self.in_doubt, self._lost_at = True, min(self._lost_at, now + CHECK_SECONDS)
         self._probes_left = PROBES if self.joined else 1
@@ -171,9 +172,7 @@ class Membership:
             (self.check if self._signalled else self.lose)(now)
 
     def handle_timer(self, now: float) -> None:
-        if now > self.deadline + ANSWER_SECONDS:
-            # Our loop was blocked. A server that was asked nothing has not been silent.
-            self._lost_at = max(self._lost_at, now + CHECK_SECONDS)
+        self._allow_for_stall(now)
         if now >= self._lost_at:
             self.lose(now)
         if now < self.report_at:
@@ -184,6 +183,11 @@ class Membership:
             self.roster.expire(now)
         else:
             self._schedule(self._due_at)
+
+    def _allow_for_stall(self, now: float) -> None:
+        """While our loop was blocked the server was asked nothing, so it has not been silent."""
+        if now > self.deadline + ANSWER_SECONDS:
+            self._lost_at = max(self._lost_at, now + CHECK_SECONDS)
 
     def _note_echo(self, reference: int, sender: int | None, now: float) -> None:
         self._expects_answers = True

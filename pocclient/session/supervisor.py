@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import itertools
 import logging
 from collections.abc import AsyncIterator
 from typing import Protocol
@@ -21,8 +20,6 @@ EAGER_PAUSE, PATIENT_PAUSE = 1.5, 3.5
 """The most from one attempt to the next, in the first minute and after it."""
 PATIENCE = 4.0
 """For each step of an attempt. By then resends are so far apart that starting over is quicker."""
-LONG_PATIENCE = 11.0
-"""For every fourth attempt after the first minute, in case something is only slow."""
 WARN_AFTER = 10.0
 _NOT_NOW = (480, 486, 600)
 
@@ -126,12 +123,11 @@ class _Supervisor:
     async def _try_until_up(self, rejoining: bool) -> None:
         now = self._driver.now
         began, pause, warned = now(), FIRST_PAUSE, False
-        for attempt in itertools.count(1):
+        while True:
             started = now()
             is_eager = started < began + EAGER_SECONDS
-            patience = PATIENCE if is_eager or attempt % 4 else LONG_PATIENCE
             try:
-                await self._way.establish(patience)
+                await self._way.establish(PATIENCE)
                 return
             except PocError as error:
                 if not is_retryable(error, rejoining=rejoining):

@@ -24,6 +24,7 @@ _CALLS_BETWEEN_USERS = ("1-1", "adhoc")
 class StandingCall(Client):
     recipients: Sequence[URI] = ()
     _rescue_until = NEVER
+    _is_slow = False
     _abandoned: Dialog | None = None
 
     @property
@@ -35,15 +36,7 @@ class StandingCall(Client):
         driver.core.membership.needs_proof = True
         if self._abandoned:
             self.agent.spawn(self._say_goodbye_again(self._abandoned))
-        async with self._step(patience) as limit:
-
-            def wait_while_it_rings(response: Response) -> None:
-                if response.code > 100 and not limit.expired():
-                    limit.reschedule(None)
-
-            dialog = self.dialog = await self.control.call(
-                self.target, self.endpoint, self.recipients, wait_while_it_rings
-            )
+        dialog = self.dialog = await self._invite(patience)
         await first_of(driver.answers(driver.settings.timers.join), dialog.ended.wait())
         if not self.endpoint.is_up:
             where = addresses.format_address(driver.link.remote or self.uplink.flow.remote)
@@ -83,6 +76,25 @@ class StandingCall(Client):
         await self.stop_dialling()
         if endpoint.driver.core.closed:
             raise NotConnected("The call ended before its media began. Call again.")
+
+    async def _invite(self, patience: float | None) -> Dialog:
+        def note_progress(response: Response) -> None:
+            self._is_slow = True
+            if response.code > 100 and not limit.expired():
+                limit.reschedule(None)  # It rings.
+
+        # A server that was still trying when we last gave up gets longer.
+        patience = patience and patience * (3 if self._is_slow else 1)
+        self._is_slow = False
+        async with self._step(patience) as limit:
+            call = self.control.call(self.target, self.endpoint, self.recipients, note_progress)
+            try:
+                dialog = await call
+            except PocError:
+                self._is_slow = False
+                raise
+        self._is_slow = False
+        return dialog
 
     def _drop(self, dialog: Dialog) -> None:
         self.dialog = None
