@@ -124,23 +124,28 @@ def _cpu(browser: Browser, url: str, address: str, gateway: int) -> Iterator[Res
         return [meter.percent() for meter in meters]
 
     with contextlib.ExitStack() as stack:
-        for _ in range(VISITORS):
-            stack.enter_context(_visitor(browser, url))
+        pages = [stack.enter_context(_visitor(browser, url)) for _ in range(VISITORS)]
         yield Result("Gateway CPU for each idle visitor", percent(gateway)[0] / VISITORS, "%")
         with started(*POC, "listen", address, "--raw", f"s16:{RATE}:1") as listen, talker(address):
             assert listen.stdout is not None
             draining = threading.Thread(target=listen.stdout.read)
             draining.start()
-            ours, theirs = percent(gateway, listen.pid)
-            listen.kill()
-            draining.join()
+            try:
+                ours, theirs = percent(gateway, listen.pid)
+            finally:
+                listen.kill()
+                draining.join()
+            for page in pages:
+                expect(page.locator("body")).to_have_attribute("data-mood", "hearing")
         peer = "`poc listen --raw`", theirs
         yield Result("Gateway CPU for each listening visitor", ours / VISITORS, "%", peer=peer)
     with _visitor(browser, url) as page, sync.connect(address):
         page.keyboard.down("Space")
         speech = sentences()[1].resample(RATE).samples.tolist()
         page.evaluate("(samples) => void speak(samples, true)", speech)
-        yield Result("Gateway CPU for a talking visitor", percent(gateway)[0], "%", peer=peer)
+        [ours] = percent(gateway)
+        expect(page.locator("body")).to_have_attribute("data-mood", "talking")
+        yield Result("Gateway CPU for a talking visitor", ours, "%")
 
 
 def run() -> Iterator[Result]:

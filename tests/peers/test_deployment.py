@@ -283,6 +283,16 @@ def test_calls_cross_servers(tmp_path):
         for user, client in waiting.items():
             say(cluster.field, "ann", f"sips:{user}@{NAME}", *login("ann"))
             assert_hears(client)
+        with radio(cluster.field, "ann", f"sips:{NAME}", "--standby", *login("ann")) as ann:
+            ann.send("call ops")
+            assert "by its own address" in ann.expect("error")["message"]
+            for user, client in waiting.items():
+                ann.send(f"call {user}")
+                ann.expect("connected")
+                assert client.expect("connected")["call"]["session_type"] == "one_to_one"
+                ann.send("hangup")
+                ann.expect("disconnected")
+                client.expect("disconnected")
         # One call to all of them is on one server, which must find the others through the proxy.
         flags = ("--invite", ",".join(waiting), *login("ann"))
         with radio(cluster.field, "ann", f"sips:{NAME}", *flags, mic=SHORT_FILE) as ann:

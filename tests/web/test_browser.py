@@ -1,10 +1,14 @@
 """The page in Chromium, on a network of the test's own."""
 
 import contextlib
+import re
+import socketserver
 import subprocess
+import threading
 
 import numpy as np
 import pytest
+from aioice import stun
 from playwright.sync_api import expect
 
 from pocclient import Audio, sip, sync, web
@@ -359,5 +363,40 @@ def test_a_member_logs_in_is_alerted_and_is_told_why_they_are_out(page):
         expect(page.get_by_text("call back")).to_be_hidden()
 
         users = TEAM.users | {"ann": sip.User("changed")}
-        call(server.reload, sip.Directory(users=users, groups=TEAM.groups))
+        call(lambda: server.reload(sip.Directory(users=users, groups=TEAM.groups)))
         shows(page, "password is wrong")
+
+
+def test_a_stun_server_that_is_named_is_asked_by_both_ends(page):
+    askers = set()
+
+    class Stun(socketserver.BaseRequestHandler):
+        def handle(self):
+            data, socket = self.request
+            request = stun.parse_message(data)
+            reply = stun.Message(stun.Method.BINDING, stun.Class.RESPONSE, request.transaction_id)
+            reply.attributes["XOR-MAPPED-ADDRESS"] = ("192.0.2.7", self.client_address[1])
+            askers.add(self.client_address)
+            socket.sendto(bytes(reply), self.client_address)
+
+    with socketserver.UDPServer((chrome.ADDRESS, 3478), Stun) as ours:
+        threading.Thread(target=ours.serve_forever, daemon=True).start()
+        with (
+            threaded(serve(port=0)) as (server, _),
+            threaded(web.serve(server.address, port=0, stun=chrome.ADDRESS)) as (gateway, _),
+        ):
+            page.goto(gateway.url)
+            expect(button(page)).to_be_enabled()
+        ours.shutdown()
+    assert len(askers) >= 2
+
+
+def test_the_demos_parrot_answers(page):
+    with running(*POC, "demo", "--web") as demo:
+        page.goto(re.search(r"http://\S+/", demo.stdout.readline())[0])
+        expect(button(page)).to_be_enabled()
+        page.keyboard.down("Space")
+        shows(page, "You are on air")
+        page.wait_for_timeout(1000)
+        page.keyboard.up("Space")
+        expect(page.get_by_role("button", name="Replay Parrot")).to_be_visible()
