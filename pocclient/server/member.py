@@ -10,10 +10,10 @@ from ..rtp.repair.resender import Resender
 from ..rtp.statistics import SourceStatistics
 from ..tbcp import Priority
 from .line import Line
+from .numbering import Numbering
 from .policy import Rights
 from .quality import LinkQuality
 from .ratelimit import RateLimit
-from .numbering import Numbering
 from .transcoder import Target, Transcoder
 
 PACKETS_PER_SECOND = 250

@@ -203,7 +203,13 @@ async def test_overflow_is_reported(monkeypatch, caplog):
 
 async def test_malformed_datagrams_are_counted_and_dropped():
     async with scripted_server() as (peer, session):
-        for junk in (b"\x80", b"hello", b"\x85\xcc\x00\x09PoC1", b"\x80\x63" + bytes(20), bytes(5000)):
+        for junk in (
+            b"\x80",
+            b"hello",
+            b"\x85\xcc\x00\x09PoC1",
+            b"\x80\x63" + bytes(20),
+            bytes(5000),
+        ):
             peer.send(junk)
         peer.send(b"\x84\xcc\x00\x02\0\0\0\1PoC1" + tbcp.encode(tbcp.Idle(1)))
         await next_event(session, events.Idle)
