@@ -177,16 +177,17 @@ def test_ctl():
     assert "No `poc talk`" in poc("ctl", "press").stderr
     with small_group() as (address, other), json_client(address) as client:
         folder = Path(os.environ["XDG_RUNTIME_DIR"], f"pocclient-{os.getuid()}")
-        (socket_path,) = wait_for(lambda: list(folder.glob("*.sock")))
+        socket_path = folder / f"{client.process.pid}.sock"
         assert poc("ctl", "press").returncode == 0
         assert (folder.stat().st_mode & 0o777, socket_path.stat().st_mode & 0o777) == (0o700, 0o600)
         client.expect("granted")
         assert json.loads(poc("ctl", "status").stdout)["state"] == "has_permission"
         poc("ctl", "toggle")
         until(other, events.Idle)
-        with json_client(address):
-            wait_for(lambda: len(list(folder.glob("*.sock"))) == 2)
-            assert "--pid" in poc("ctl", "press").stderr
+        with json_client(address) as second:
+            # The server's socket lies in the same folder, and is no client.
+            offered = re.findall(r"\d+", poc("ctl", "press").stderr.partition("--pid")[2])
+            assert set(map(int, offered)) == {client.process.pid, second.process.pid}
             assert poc("ctl", "release").returncode == 0
     assert not socket_path.exists()
     folder.chmod(0o777)
