@@ -15,12 +15,12 @@ import socket
 import time
 from collections.abc import Iterator
 
-from pocclient import Audio, Talker, tbcp
+from pocclient import Talker, tbcp
 from pocclient.audio import codecs
 from pocclient.rtp import packets
 from pocclient.rtp.srtp import Cipher, Key
 
-from .rig import FRAME, POC, SENTENCES, CpuMeter, Result, in_turns, line_from, started
+from .rig import FRAME, POC, CpuMeter, Result, in_turns, line_from, real_speech, started
 
 SECONDS = 10
 GROUP_SIZE = 10
@@ -101,7 +101,7 @@ class Member:
 
 def _speech() -> list[bytes]:
     opus = codecs.require("opus")
-    encoder, samples = opus.encoder(opus.format), Audio.join(SENTENCES).samples
+    encoder, samples = opus.encoder(opus.format), real_speech().samples
     return [
         encoder.encode(samples[at : at + FRAME]) for at in range(0, len(samples) - FRAME, FRAME)
     ]

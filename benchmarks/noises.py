@@ -16,7 +16,8 @@ def level(samples: ArrayLike) -> float:
 
 
 def at(dbfs: float, samples: ArrayLike) -> Wave:
-    return np.asarray(samples, float) * float(10 ** ((dbfs - level(samples)) / 20))
+    scaled: Wave = np.asarray(samples, float) * 10 ** ((dbfs - level(samples)) / 20)
+    return scaled
 
 
 def noise(kind: str, seconds: float, dbfs: float, seed: int = 1) -> Wave:

@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator, Sequence
 
 from .audio.pcm import Audio
 from .session.burst import Burst
+from .session.inside import is_stale
 from .session.session import Session
 
 MAX_FRAMES = 100
@@ -49,7 +50,7 @@ class Scanner:
 
     async def _follow(self, session: Session) -> None:
         async for burst in self._bursts[session]:
-            if burst._is_stale():
+            if is_stale(burst, asyncio.get_running_loop().time()):
                 self.missed += burst.packets
                 continue
             self._active[session] = burst

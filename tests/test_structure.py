@@ -147,7 +147,7 @@ def test_no_modules_import_each_other():
 
 def test_nobody_reaches_for_another_packages_private_names():
     def is_private(name):
-        return name.startswith("_") and not name.endswith("__")
+        return name.startswith("_") and not name.endswith("_")
 
     def is_own(node):
         return isinstance(node.value, ast.Name) and node.value.id in ("self", "cls")

@@ -98,11 +98,6 @@ class Burst:
     def __repr__(self) -> str:
         return f"<Burst from {self.talker}, {self.packets} {self.codec} packets>"
 
-    def _is_stale(self) -> bool:
-        reception = self._reception
-        playable_until = max(reception.heard_out_at, reception.previous.at) + 2
-        return not reception.mending and asyncio.get_running_loop().time() > playable_until
-
     def _recording(self) -> Audio:
         decoder = self._decoder()
         return Audio(playout.record(self._reception, decoder), decoder.rate)

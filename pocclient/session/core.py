@@ -30,7 +30,6 @@ from .recovery import Recovery
 from .repairs import Repairs
 from .roster import Roster
 from .talking import Talking
-from .transmitter import Transmitter
 
 logger = logging.getLogger(__name__)
 
@@ -103,10 +102,6 @@ class ClientCore:
         self._call_begun = False
 
     @property
-    def transmitter(self) -> Transmitter:
-        return self.talking.transmitter
-
-    @property
     def in_call(self) -> bool:
         return self.membership.joined and (self.standby.connected or not self._settings.standby)
 
@@ -157,7 +152,7 @@ class ClientCore:
 
     def close(self, now: float) -> None:
         if not self.closed:
-            self.release(now, discard=True)
+            self.talking.release(now, discard=True)
             self.membership.leave(now)
             self._leave_call(now)
             self.receiver.close(now)
@@ -168,9 +163,6 @@ class ClientCore:
             self.talking.press(priority, now, live=live)
         else:
             self._emit(events.Cancelled(events.CancelCause.NOT_CONNECTED))
-
-    def release(self, now: float, *, discard: bool = False) -> None:
-        self.talking.release(now, discard=discard)
 
     def receive(self, datagram: bytes, now: float) -> bool:
         """Return False if the state and the deadline are as they were, as after most audio."""
@@ -186,7 +178,8 @@ class ClientCore:
             return self._receive_rtp(packet, now)
         self.malformed += packet.damaged
         self.membership.receive_control(packet, now)
-        self.transmitter.encoder.expect_loss(self.repairs.loss_to_guard(self.membership.loss))
+        loss = self.repairs.loss_to_guard(self.membership.loss)
+        self.talking.transmitter.encoder.expect_loss(loss)
         self.receiver.delay.note_round_trip(self.membership.round_trip)
         self.recovery.path.measure(self.membership.round_trip, self.receiver.delay.jitter)
         self.repairs.receive(packet.repairs, now, self.state)

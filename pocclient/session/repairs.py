@@ -90,7 +90,8 @@ class Repairs:
                     self._be_welcomed(repair, now)
                 case Receipt():
                     self.delivery.confirm(repair, released=state is State.PENDING_RELEASE)
-                case Span() if state in STATES:
+                case Span() if state in STATES and self._recovery.has_spans:
+                    # Until the Welcome we do not know what we have had. It will be said again.
                     self._recovery.note_span(repair, now)
                 case Nack(gone=True):
                     self._recovery.note_gone(repair, now)

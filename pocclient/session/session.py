@@ -129,7 +129,7 @@ class Session:
             packets_resent=core.repairs.resender.sent,
             malformed=core.malformed,
             rejected=self._driver.link.rejected,
-            audio_dropped=core.transmitter.dropped,
+            audio_dropped=core.talking.transmitter.dropped,
             loss=core.membership.loss,
             jitter=core.membership.incoming.jitter,
             round_trip=core.membership.round_trip,
@@ -199,7 +199,7 @@ class Session:
         """Give the microphone's next audio. It is sent only between `press` and `release`."""
         if not isinstance(audio, Audio):
             raise InvalidArgument("feed() takes an Audio. Use Audio(array, rate).")
-        if self._core.transmitter.is_open and self._core.transmitter.live:
+        if self._core.talking.transmitter.is_open and self._core.talking.transmitter.live:
             self._core.talking.write(audio, self._driver.now())
             self._driver.update()
 

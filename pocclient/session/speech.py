@@ -77,9 +77,11 @@ class Speech:
             return turn.over or self._turns.must_give_way(self._place)
 
         def has_room() -> bool:
-            return not script.stalled and core.transmitter.buffered < WRITE_AHEAD
+            return not script.stalled and core.talking.transmitter.buffered < WRITE_AHEAD
 
-        while await self._wait(lambda: is_cut() or has_room(), STALL + core.transmitter.buffered):
+        while await self._wait(
+            lambda: is_cut() or has_room(), STALL + core.talking.transmitter.buffered
+        ):
             if is_cut() or script.is_finished() or self._should_break(turn):
                 break
             audio = script.take(0.02 if self._whole else WRITE_AHEAD / 2)
@@ -88,9 +90,9 @@ class Speech:
             core.talking.write(audio, self._driver.now())
             self._driver.update()
         if not is_cut():
-            core.release(self._driver.now())
-            await self._driver.when(lambda: is_cut() or core.transmitter.drained)
-        if turn.over or not core.transmitter.is_open:
+            core.talking.release(self._driver.now())
+            await self._driver.when(lambda: is_cut() or core.talking.transmitter.drained)
+        if turn.over or not core.talking.transmitter.is_open:
             return False
         await self._turns.end(discard=True)
         return True
@@ -99,7 +101,11 @@ class Speech:
         limit = turn.outcome.time_limit if isinstance(turn.outcome, events.Granted) else None
         if not self._whole or limit is None:
             return False
-        left = self._core.floor.talk_ends - self._driver.now() - self._core.transmitter.buffered
+        left = (
+            self._core.floor.talk_ends
+            - self._driver.now()
+            - self._core.talking.transmitter.buffered
+        )
         left -= min(LAST_MOMENT, limit / 4)
         if left > min(PAUSE_SEARCH, limit / 4) or self._script.ends_within(left):
             return False

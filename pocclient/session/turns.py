@@ -37,7 +37,7 @@ class Turns:
     @property
     def _is_saying(self) -> bool:
         """The turn belongs to `say` or `talk`, not to the button."""
-        return not self.current.over and not self._core.transmitter.live
+        return not self.current.over and not self._core.talking.transmitter.live
 
     def press(self, priority: Priority) -> asyncio.Future[Outcome]:
         future: asyncio.Future[Outcome] = asyncio.get_running_loop().create_future()
@@ -70,7 +70,7 @@ class Turns:
     def end(self, *, discard: bool) -> asyncio.Future[None]:
         """Give up the current turn. The result is done when the server has confirmed."""
         turn, floor = self.current, self._core.floor
-        self._core.release(self._driver.now(), discard=discard)
+        self._core.talking.release(self._driver.now(), discard=discard)
         return self._driver.when(lambda: turn.over and floor.state is not State.PENDING_RELEASE)
 
     @contextlib.contextmanager
@@ -133,12 +133,12 @@ class Turns:
         if isinstance(event, Outcome):
             turn.outcome = event
             if isinstance(event, events.Granted):
-                turn.delivery = core.transmitter.delivery
+                turn.delivery = core.talking.transmitter.delivery
             for future in self._pressers:
                 if not future.done():
                     future.set_result(event)
             self._pressers.clear()
         elif isinstance(event, events.Released | events.Revoked):
-            turn.ending, turn.cut_short = event, core.transmitter.cut_short
+            turn.ending, turn.cut_short = event, core.talking.transmitter.cut_short
             turn.stalled = turn.delivery.has_stalled(self._driver.now())
             turn.lost_server = core.state is State.RECONNECTING

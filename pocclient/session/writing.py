@@ -56,7 +56,9 @@ class Floor:
         driver, turn = self._driver, self._turn
         step = round(audio.rate * WRITE_AHEAD / 2)
         for start in range(0, len(audio), step):
-            await driver.when(lambda: turn.over or driver.core.transmitter.buffered < WRITE_AHEAD)
+            await driver.when(
+                lambda: turn.over or driver.core.talking.transmitter.buffered < WRITE_AHEAD
+            )
             if turn.over:
                 raise turn.loss(driver.leaving)
             driver.core.talking.write(

@@ -168,7 +168,8 @@ async def test_a_long_file_streams_in_constant_memory(tmp_path):
         tracemalloc.start()
         try:
             assert await a.say(tmp_path / "long.wav") == pytest.approx(200, abs=0.03)
-            assert tracemalloc.get_traced_memory()[1] < 1_000_000
+            # The file has 19 MB, of which the last 40 s are kept in case they must be said again.
+            assert tracemalloc.get_traced_memory()[1] < 7_000_000
         finally:
             tracemalloc.stop()
 

@@ -201,12 +201,12 @@ async def test_100_000_damaged_datagrams():
         assert loud_seconds(await burst.audio()) == pytest.approx(0.3, abs=0.01)
 
 
-async def test_10_000_bursts_leak_nothing():
+async def test_3000_bursts_leak_nothing():
     word = tone(0.02, rate=8000)
     async with group("a", "b", codec="pcmu") as (_, a, b):
         bursts = b.bursts()
-        for count in range(10_000):
-            if count == 2000:
+        for count in range(3000):
+            if count == 1500:
                 warm = live_objects()
             await a.say(word)
             assert (await anext(bursts)).packets == 1

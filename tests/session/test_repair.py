@@ -155,7 +155,7 @@ async def test_a_wait_with_no_answer_ends_and_counts_as_loss(net):
 
 
 async def test_a_burst_that_is_behind_finishes_before_the_next_starts(net):
-    first, second = babble(4), babble(2, seed=2)
+    first, second = babble(3.84), babble(1.92, seed=2)
     async with field(net) as f:
         a, b = await f.join("a", codec="pcmu"), await f.join("b", codec="pcmu")
         ear = Ear(await f.join("listener"))

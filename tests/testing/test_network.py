@@ -39,9 +39,9 @@ async def test_a_connection_is_whole_and_in_order_through_loss_and_a_partition(n
 
 
 async def test_a_closed_port_refuses_and_a_forgetful_nat_resets(net):
-    with net.host("10.0.0.2", nat="203.0.113.1") as phone:
-        with pytest.raises(ConnectionRefusedError):
-            await asyncio.open_connection(*SERVER)
+    phone = net.host("10.0.0.2", nat="203.0.113.1")
+    with phone, pytest.raises(ConnectionRefusedError):
+        await asyncio.open_connection(*SERVER)
     async with await echo_server():
         with phone:
             reader, writer = await asyncio.open_connection(*SERVER)

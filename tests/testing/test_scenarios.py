@@ -8,8 +8,8 @@ from pocclient.floor.table import Input, Row
 from pocclient.server.arbiter import Arbiter
 from pocclient.session import supervisor
 from pocclient.session.broadcast import Broadcast
-from pocclient.session.core import ClientCore
 from pocclient.session.supervisor import _Supervisor
+from pocclient.session.talking import Talking
 from tests.testing import journeys, scenarios
 
 
@@ -24,6 +24,12 @@ def test_promises_hold_under_loss(first):
 def test_sessions_come_back(first):
     seen = sum((scenarios.run("journey", seed) for seed in range(first, first + 80)), Counter())
     assert {"Reconnecting", "late", "repaired", "direct", "udp", "tcp"} <= set(seen)
+
+
+@pytest.mark.parametrize("seed", [373])
+def test_rare_turns_of_events(seed):
+    """373: the word that a burst has ended comes before the server's Welcome."""
+    assert scenarios.run("journey", seed)["Granted"]
 
 
 @pytest.mark.parametrize("family", scenarios.FAMILIES)
@@ -50,7 +56,7 @@ FAULTS = {
         "audio without",
     ),
     "the button sticks": (
-        replace(ClientCore, "release", lambda *_, **__: None),
+        replace(Talking, "release", lambda *_, **__: None),
         "audio without|without an outcome",
     ),
     "a refusal is not reported": (

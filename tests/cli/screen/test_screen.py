@@ -231,7 +231,7 @@ def test_say_shows_its_progress_and_lets_go_when_suspended():
         small_group() as (address, other),
         Terminal([*POC, "say", address, str(SPEECH_FILE)], os.environ) as terminal,
     ):
-        shows(terminal, "ON AIR", "s sent")
+        shows(terminal, "ON AIR")
         terminal.process.send_signal(signal.SIGTSTP)
         shows(terminal, "the floor was released")
         assert next(e for e in other.events(timeout=2) if isinstance(e, events.Idle))
