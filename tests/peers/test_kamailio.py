@@ -130,7 +130,10 @@ async def test_one_time_nonces_then_the_servers_challenge_and_path(tmp_path):
     modules = load("auth", one_time_nonce=1) + load("path")
     edge = """if ($si + ":" + $sp == "POC_SERVER") { record_route(); t_relay(); exit; }
         $var(password) = $fU + "-secret";
-        if (!pv_proxy_authenticate("edge", "$var(password)", "0")) { proxy_challenge("edge", "1"); exit; }
+        if (!pv_proxy_authenticate("edge", "$var(password)", "0")) {
+            proxy_challenge("edge", "1");
+            exit;
+        }
         consume_credentials();
         if (method == "REGISTER") { add_path(); $du = "sip:POC_SERVER"; t_relay(); exit; }"""
     async with (
@@ -143,7 +146,8 @@ async def test_one_time_nonces_then_the_servers_challenge_and_path(tmp_path):
 
 
 async def test_a_redirect_that_only_the_service_route_leads_to(tmp_path):
-    script = """if (method == "REGISTER") append_to_reply("Service-Route: <sip:orig@$Ri:$Rp;lr>\\r\\n");
+    script = """if (method == "REGISTER")
+            append_to_reply("Service-Route: <sip:orig@$Ri:$Rp;lr>\\r\\n");
         else if (!($hdr(Route) =~ "orig@")) { sl_send_reply("403", "Off the route"); exit; }
         else if ($rU == "old") {
             append_to_reply("Contact: <sip:new@example.org>\\r\\n");
@@ -204,7 +208,12 @@ async def test_the_presence_server_lists_the_members_and_refuses_the_settings(tm
     modules = load("db_text") + load("presence", db_url=f"text://{tmp_path}/db", subs_db_mode=0)
     modules += load("presence_conference")
     script = """if (method == "PUBLISH") { t_newtran(); handle_publish(); exit; }
-        if (method == "SUBSCRIBE") { $ru = "sip:ops@127.0.0.1"; t_newtran(); handle_subscribe(); exit; }"""
+        if (method == "SUBSCRIBE") {
+            $ru = "sip:ops@127.0.0.1";
+            t_newtran();
+            handle_subscribe();
+            exit;
+        }"""
     listing = (
         '<conference-info xmlns="urn:ietf:params:xml:ns:conference-info" entity="sip:ops@127.0.0.1"'
         ' state="full" version="1"><users><user entity="sip:zed@example.org">'

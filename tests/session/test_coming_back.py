@@ -169,11 +169,16 @@ async def test_every_address_of_a_name_is_tried(net, target):
 
 @every_group
 async def test_a_name_server_that_is_slow_or_gone_does_not_keep_us_away(net, target, monkeypatch):
-    async def never(*_, **__):
-        await asyncio.Event().wait()
+    loop = asyncio.get_running_loop()
+    look_up = loop.getaddrinfo
+
+    async def never(host, *arguments, **options):
+        if host == NAME:
+            await asyncio.Event().wait()
+        return await look_up(host, *arguments, **options)
 
     async with on_the_road(net, target) as (base, _, ann, _):
-        monkeypatch.setattr(asyncio.get_running_loop(), "getaddrinfo", never)
+        monkeypatch.setattr(loop, "getaddrinfo", never)
         await base.stop()
         await asyncio.sleep(20)
         await base.start()

@@ -149,8 +149,10 @@ async def test_registrations_and_sessions_are_refreshed(net, wire):
         await asyncio.sleep(1000)
         await talks_to(ann, bob)
     assert len(starting(wire, "UPDATE")) == 2 * 3 and len(starting(wire, "INVITE")) == 2 * 2
-    assert len(starting(wire, "REGISTER")) == 2 * 2 * 19  # One asks first, and one takes it back.
-    assert "Expires: 0\r\n" in starting(wire, "REGISTER")[-1][1]
+    signed = [each for each in starting(wire, "REGISTER") if 'username="ann"' in each[1]]
+    bound_at = [time for time, text in signed if "Expires: 120\r\n" in text]
+    assert bound_at == pytest.approx(range(0, 1000, 60), abs=2)
+    assert "Expires: 0\r\n" in signed[-1][1]
 
 
 async def test_a_restarted_server_is_called_again():

@@ -9,6 +9,7 @@ from typing import TypeVar
 
 from ...errors import AuthenticationError, NetworkError, PocError, UntrustedServer
 from ...net import environment
+from ...net.lookup import Lookup
 from ..poc.names import FEATURE_TAG
 from ..stack import agent, locating
 from ..stack.agent import Agent
@@ -51,6 +52,8 @@ class Uplink:
         """The server has been met anew, and may know nothing of what we told it before."""
         self._registers = waits or account.password is not None if registers is None else registers
         self._now = asyncio.get_running_loop().time
+        protocol = "TLS" if account.tls else None
+        self._lookup = Lookup(lambda: locating.locate(account.first_hop, protocol))
         self._flow: Flow | None = None
         self._hops: list[Hop] = []
         """The servers that are left to try; the first is in use."""
@@ -98,7 +101,7 @@ class Uplink:
     async def connect(self) -> None:
         """Look the server up, and open a new way to it."""
         account, transports, old = self.account, self.agent.transports, self._flow
-        hops = await locating.locate(account.first_hop, "TLS" if account.tls else None)
+        hops = await self._lookup.addresses()
         self._shunned = {hop: until for hop, until in self._shunned.items() if until > self._now()}
         hops = [hop for hop in dict.fromkeys(hops) if hop not in self._shunned] or hops
         transports.start_over()
@@ -118,6 +121,7 @@ class Uplink:
 
     async def unregister(self) -> None:
         """The last thing that is asked of an uplink."""
+        self._lookup.close()
         try:
             if self._flow and self._flow.is_open:
                 with contextlib.suppress(PocError):
