@@ -20,12 +20,18 @@ class SourceStatistics:
         self._expected_before = self._received_before = 0
         self._previous: tuple[float, int] | None = None
         self._clock_rate = 0
+        self._after_stray: int | None = None
         self._sender_report: tuple[int, int, float] | None = None
 
     def add(self, packet: RtpPacket, clock_rate: int, now: float) -> bool:
         """Count `packet`, and return whether any before it are missing."""
         step = wrapped(packet.sequence_number - self._highest, 16)
         if packet.ssrc != self.ssrc or not -MAX_MISORDER < step < MAX_DROPOUT:
+            if packet.ssrc == self.ssrc and packet.sequence_number != self._after_stray:
+                # It takes two in a row to tell new numbers from a stray (RFC 3550, A.1).
+                self._after_stray = (packet.sequence_number + 1) % 2**16
+                return False
+            self._after_stray = None
             self.ssrc, self._previous, step = packet.ssrc, None, 0
             self._first = self._highest = packet.sequence_number
             self._received = self._expected_before = self._received_before = 0
