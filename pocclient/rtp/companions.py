@@ -7,7 +7,6 @@ from .sdp import Section
 
 RETRANSMISSION = "rtx"  # RFC 4588
 KEYS = "telephone-event"  # RFC 4733
-NACK = ("rtcp-fb", "* nack")  # RFC 4585
 
 OFFERED_KEYS = (
     PayloadFormat(KEYS, 101, 8000),
@@ -29,9 +28,7 @@ def retransmission_formats(
 
 def retransmission_types(section: Section) -> dict[int, int]:
     """The retransmission type of each payload type for which `section` also takes a NACK."""
-    feedback = [value.lower().split() for name, value in section.attributes if name == "rtcp-fb"]
-    asked = {words[0] for words in feedback if words[1:] == ["nack"]}
-    formats = section.payload_formats()
+    asked, formats = _nacked(section), section.payload_formats()
     originals = {str(f.payload_type) for f in formats if f.codec != RETRANSMISSION}
     return {
         int(original): format.payload_type
@@ -40,6 +37,16 @@ def retransmission_types(section: Section) -> dict[int, int]:
         and (original := format.parameters.get("apt", "")) in originals
         and asked & {"*", original}
     }
+
+
+def describe_nacks(
+    formats: Sequence[PayloadFormat], offered: Section | None = None
+) -> list[tuple[str, str]]:
+    """The feedback that `formats` need. An answer adds none to the offer's (RFC 4585, 4.2)."""
+    repaired = [format.parameters["apt"] for format in formats if format.codec == RETRANSMISSION]
+    if repaired and (offered is None or "*" in _nacked(offered)):
+        repaired = ["*"]
+    return [("rtcp-fb", f"{number} nack") for number in repaired]
 
 
 def agree_on_repair(
@@ -64,3 +71,8 @@ def key_formats(section: Section) -> list[PayloadFormat]:
     """The formats of key presses in `section`. Without an fmtp they stand for the 16 keys."""
     found = (format for format in section.payload_formats() if format.codec == KEYS)
     return [PayloadFormat(KEYS, f.payload_type, f.clock_rate or 8000) for f in found]
+
+
+def _nacked(section: Section) -> set[str]:
+    feedback = [value.lower().split() for name, value in section.attributes if name == "rtcp-fb"]
+    return {words[0] for words in feedback if words[1:] == ["nack"]}

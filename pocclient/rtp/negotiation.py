@@ -78,6 +78,7 @@ class Negotiator:
         formats = [*self.formats, *companions.retransmission_formats(self.formats, self.rtx_types)]
         formats += () if self.require_floor else companions.OFFERED_KEYS
         audio = self._audio(protocol, formats, "sendrecv", self.ptime, key)
+        audio.attributes += companions.describe_nacks(formats)
         audio.attributes += [("rtcp-mux", ""), ("rtcp-xr", "rcvr-rtt=all")]
         return self._write([audio, self._offer_floor(self.media_port)])
 
@@ -148,6 +149,7 @@ class Negotiator:
         direction = _OPPOSITE.get(offered.direction, offered.direction)
         ptime = offered.milliseconds("ptime") or self.ptime
         audio = self._audio(offered.protocol, formats, direction, min(ptime, MAX_PTIME), key)
+        audio.attributes += companions.describe_nacks(formats, offered)
         if offered.get("rtcp-mux") is not None:
             audio.attributes.append(("rtcp-mux", ""))
         if "rcvr-rtt" in (offered.get("rtcp-xr") or ""):
@@ -163,8 +165,6 @@ class Negotiator:
         key: Key | None,
     ) -> Section:
         attributes = [line for format in formats for line in sdp.describe_format(format)]
-        if any(format.codec == companions.RETRANSMISSION for format in formats):
-            attributes.append(companions.NACK)
         attributes += [("ptime", str(ptime)), ("maxptime", str(MAX_PTIME)), (direction, "")]
         attributes += [("crypto", key.line())] if key else []
         numbers = [str(format.payload_type) for format in formats]

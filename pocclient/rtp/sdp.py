@@ -2,7 +2,7 @@
 
 import ipaddress
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 from ..errors import ParseError
@@ -15,9 +15,11 @@ DIRECTIONS = ("sendrecv", "sendonly", "recvonly", "inactive")
 _PROFILES = ("RTP/AVP", "RTP/AVPF", "RTP/SAVP", "RTP/SAVPF")
 _STATIC_TYPES = {0: "PCMU/8000", 8: "PCMA/8000", 9: "G722/8000"}
 _LOWER_CASE = ("opus", "rtx", "telephone-event")
-_MEDIA_LINE = re.compile(r"([\w-]+) +(\d{1,5})(?:/\d+)? +([\w/-]+)((?: +[!-~]+)+)", re.ASCII)
+_MEDIA_LINE = re.compile(r"([\w-]+)\s+(\d{1,5})(?:/\d+)?\s+([\w/.-]+)((?:\s+[!-~]+)*)", re.ASCII)
 _RTPMAP = re.compile(r"([\w.-]+)(?:/(\d{1,6})(?:/(\d))?)?/?", re.ASCII)
-_PARAMETER = re.compile(r"([\w-]+)\s*(?:=\s*([\w, ]*))?", re.ASCII)
+_PARAMETER = re.compile(r"([\w-]+)(?: ?= ?([\w, ]+))?", re.ASCII)
+_SEPARATOR = re.compile(r";|[ ,](?=[a-z][\w-]* ?=)", re.ASCII | re.I)
+"""Some write a space or a comma for the semicolon. Missing `octet-align` would make noise."""
 
 
 @dataclass
@@ -61,8 +63,8 @@ class Section:
 
     def parameters(self, format: str) -> dict[str, str]:
         """The fmtp of `format`. Only tame values come through, since some are echoed."""
-        parts = (self._about("fmtp", format) or "").split(";")
-        matches = (_PARAMETER.fullmatch(part.strip()) for part in parts)
+        text = " ".join(";".join(self._about("fmtp", format)).replace('"', "").split())
+        matches = (_PARAMETER.fullmatch(part.strip(" ,")) for part in _SEPARATOR.split(text))
         return {match[1].lower(): match[2] or "1" for match in matches if match}
 
     def payload_formats(self) -> list[PayloadFormat]:
@@ -74,7 +76,7 @@ class Section:
                 int(format) < 64 or 96 <= int(format) < 128
             ):
                 continue
-            rtpmap = self._about("rtpmap", format) or _STATIC_TYPES.get(int(format), "")
+            rtpmap = next(self._about("rtpmap", format), _STATIC_TYPES.get(int(format), ""))
             match = _RTPMAP.fullmatch(rtpmap)
             if match and (match[3] in (None, "1") or match[1].lower() == "opus"):
                 parameters = self.parameters(format)
@@ -89,19 +91,18 @@ class Section:
         host = _parse_host(connection) if connection.strip() else self.host
         return host, _parse_port(port or str(self.port + 1))
 
-    def _about(self, name: str, format: str) -> str | None:
+    def _about(self, name: str, format: str) -> Iterator[str]:
         for key, value in self.attributes:
             words = value.split(None, 1)
             if key == name and len(words) == 2 and words[0].upper() == format.upper():
-                return words[1].strip()
-        return None
+                yield words[1].strip()
 
 
 def parse(text: str) -> list[Section]:
     """Raises ParseError, naming the line."""
     if len(text) > MAX_LENGTH:
         raise ParseError(f"The SDP is over the limit of {MAX_LENGTH} characters.")
-    lines = [line.strip() for line in re.split("\r\n|\r|\n", text.lstrip("\ufeff"))]
+    lines = [line.strip() for line in re.split("\r\n|\r|\n", text.strip("\ufeff\0"))]
     if next(filter(None, lines), None) != "v=0":
         raise ParseError("This is not SDP: it must start with v=0.")
     session = current = Section("", 0, "", [])
@@ -154,9 +155,11 @@ def describe_parameters(format: str, parameters: Mapping[str, object]) -> tuple[
 
 def _parse_media(value: str, host: str) -> Section:
     match = _MEDIA_LINE.fullmatch(value)
-    if match is None:
+    # Some leave out the formats of a section that they decline.
+    if match is None or not (match[4] or match[2] == "0"):
         raise ParseError("m= needs a medium, a port, a protocol and formats.")
-    return Section(match[1].lower(), _parse_port(match[2]), match[3], match[4].split(), host)
+    formats = match[4].split() or ["0"]
+    return Section(match[1].lower(), _parse_port(match[2]), match[3], formats, host)
 
 
 def _parse_port(text: str) -> int:
@@ -168,6 +171,6 @@ def _parse_port(text: str) -> int:
 def _parse_host(value: str) -> str:
     try:
         _, _, address = value.split()
-        return str(ipaddress.ip_address(address.partition("/")[0].partition("%")[0]))
+        return str(ipaddress.ip_address(address.partition("/")[0].partition("%")[0].strip("[]")))
     except ValueError:
         raise ParseError("an address must be numeric, as in IN IP4 192.0.2.1.") from None

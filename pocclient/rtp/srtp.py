@@ -33,7 +33,8 @@ _CONTROL_TAG_LENGTH = 10
 _INLINE = re.compile(
     r"inline:([A-Za-z0-9+/]{40})(?:\|(?:2\^)?\d*)?(?:\|(\d{1,128}):(\d{1,3}))?", re.ASCII | re.I
 )
-_HARMLESS_OPTIONS = ("-", "WSH=", "FEC_ORDER=")
+_HARMLESS_OPTION = re.compile(r"-.*|WSH=.*|FEC_ORDER=.*|KDR=0", re.I)
+"""KDR=0 is outside the grammar, but is how some gateways say that they derive keys only once."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Key:
         if len(words) < 3 or not re.fullmatch("[0-9]{1,9}", words[0]):
             return None
         suite = words[1].upper()
-        if suite not in SUITES or not all(w.startswith(_HARMLESS_OPTIONS) for w in words[3:]):
+        if suite not in SUITES or not all(map(_HARMLESS_OPTION.fullmatch, words[3:])):
             return None
         secrets = {}
         for part in words[2].split(";")[:MAX_KEYS]:

@@ -6,10 +6,10 @@ import re
 import pylibsrtp
 import pytest
 
-from pocclient import NegotiationError
+from pocclient import NegotiationError, ParseError
 from pocclient.audio import codecs
 from pocclient.model import Channel, FloorTerms
-from pocclient.rtp import packets
+from pocclient.rtp import packets, sdp
 from pocclient.rtp.negotiation import Negotiator
 from pocclient.rtp.srtp import Cipher, Key
 
@@ -62,7 +62,9 @@ def test_repair_needs_both_ends(client_offers, repairs):
 def test_repair_takes_the_offers_numbers(lines, agreed):
     answer, outcome = end().answer(HEAD + lines)
     assert outcome.agreement.rtx_sending == agreed
-    assert ("a=fmtp:96 apt=8\r\n" in answer) == ("a=rtcp-fb:* nack\r\n" in answer) == bool(agreed)
+    assert ("a=fmtp:96 apt=8\r\n" in answer) == bool(agreed)
+    feedback = re.findall(r"a=rtcp-fb:.* nack", answer)
+    assert feedback == (re.findall(r"a=rtcp-fb:.* nack", lines.lower()) if agreed else [])
 
 
 def test_repair_with_an_answer_that_has_numbers_of_its_own():
@@ -103,6 +105,29 @@ def test_the_second_audio_section(first, second, srtp):
     assert re.findall(r"m=audio (\d+)", answer) == ["0", "6000"]
     assert outcome.routes[Channel.RTP].remote == ("192.0.2.2", 4000)
     assert us.offer() == answer
+
+
+@pytest.mark.parametrize(
+    "fmtp",
+    [
+        "octet-align=1 mode-set=0,2",
+        "mode-set=0,2,octet-align=1",
+        "Mode-Set = 0,2,\tOctet-Align = 1;",
+        'octet-align;mode-set="0,2"',
+        "octet-align=1\na=fmtp:97 mode-set=0,2\0",
+    ],
+)
+def test_parameters_in_other_spellings(fmtp):
+    audio = f"m=audio 4000 RTP/AVP 97\na=rtpmap:97 AMR/8000\na=fmtp:97 {fmtp}"
+    assert sdp.parse(HEAD + audio)[0].parameters("97") == {"octet-align": "1", "mode-set": "0,2"}
+
+
+def test_media_and_address_lines_in_other_spellings():
+    lines = "m=video 0 RTP/AVP\nm=audio\t4000\tRTP/AVP\t0\nc=IN IP6 [2001:db8::1]\n"
+    declined, audio = sdp.parse(HEAD + lines)
+    assert (declined.port, audio.port, audio.host) == (0, 4000, "2001:db8::1")
+    with pytest.raises(ParseError, match="formats"):
+        sdp.parse(HEAD + "m=audio 4000 RTP/AVP\n")
 
 
 def test_an_rtpmap_without_a_rate():
@@ -175,6 +200,7 @@ def test_each_packet_names_its_key(suite, tag_length):
         (f"|1:4;{SECOND}|2:2", False),
         (" UNENCRYPTED_SRTP", False),
         (" KDR=4", False),
+        (" KDR=0 wsh=64", True),
         ("AAAA", False),
     ],
 )
