@@ -205,6 +205,20 @@ async def test_its_reports_are_answered_from_the_ssrc_that_it_hears():
         assert [block.ssrc for block in report.blocks] == [phone.ssrc]
 
 
+async def test_its_reports_give_the_operator_its_loss_and_round_trip():
+    async with group("ann") as (server, ann), phone_in(server) as phone:
+        await ann.say(tone(0.2))
+        phone.send(packets.build_report(phone.ssrc, []))
+        await asyncio.sleep(1.02)
+        (ours,) = phone.control
+        sent_at = packets.middle_bits(ours.sender_info.ntp_timestamp)
+        block = packets.ReportBlock(ours.sender, 64, 3, 0, 0, lsr=sent_at, dlsr=2**16)
+        phone.send(packets.build_report(phone.ssrc, [], blocks=[block]))
+        await asyncio.sleep(0.1)
+        quality = phone.leg.member.quality
+        assert (quality.down.fraction, quality.round_trip) == pytest.approx((0.25, 0.02), abs=0.001)
+
+
 async def test_keys_by_sip_info():
     async with group("ann") as (server, _), phone_in(server) as phone:
         for body, talking in ((b"Signal=*\r\nDuration=160\r\n", True), (b"11", False)):
@@ -249,3 +263,11 @@ def test_a_splicer_keeps_the_place_of_a_packet_that_was_overtaken():
     *sent, too_late = [splicer.add(packet, PCMU, 20, 0.0) for packet in arrived]
     numbers = [packets.parse(data).sequence_number for data in sent]
     assert [number - numbers[0] for number in numbers] == [0, 2, 1] and too_late is None
+
+
+def test_a_splicer_goes_on_when_a_source_starts_its_numbers_again():
+    splicer, sent = Splicer(1, Random(0)), []
+    for start, number in itertools.product((0.0, 1.0), range(10)):
+        packet = RtpPacket(0, number == 0, number, number * 160, 9, b"x")
+        sent.append(packets.parse(splicer.add(packet, PCMU, 20, start + number * 0.02)))
+    assert_one_stream(sent)

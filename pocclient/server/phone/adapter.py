@@ -137,13 +137,16 @@ class Phone:
             blocks=[block] if block else [],
         )
         self._to_phone(Channel.RTCP, answer)
-        # The talker protects its audio for the worst path that it is told of.
-        blocks = [
-            replace(block, ssrc=stream.source, lsr=0, dlsr=0)
-            for block in report.blocks[:1]
-            if stream.source is not None and block.ssrc == stream.ssrc
-        ]
-        self._to_group(Channel.RTCP, packets.build_report(self.ssrc, [], blocks=blocks))
+        self._pass_on_report(report)
+
+    def _pass_on_report(self, report: Control) -> None:
+        """The talker needs to know of the loss, and the operator of the round trip too."""
+        stream, blocks, echo = self._ear.stream, [], None
+        about_us = next((block for block in report.blocks if block.ssrc == stream.ssrc), None)
+        if about_us and stream.source is not None:
+            blocks = [replace(about_us, ssrc=stream.source, lsr=0, dlsr=0)]
+            echo = (stream.ssrc, (about_us.lsr + about_us.dlsr) % 2**32) if about_us.lsr else None
+        self._to_group(Channel.RTCP, packets.build_report(self.ssrc, [], blocks=blocks, echo=echo))
 
     def _take_key(self, key: str | None, now: float) -> None:
         if key == PRESS and self._keying is Keying.OFF and self._agreement.heard:

@@ -8,6 +8,8 @@ from ...rtp.packets import RtpPacket, SenderInfo, wrapped
 MAX_STEP = 100
 MAX_DRIFT = 1.0
 """Sequence numbers or timestamps that jump further than these are a new stream's."""
+MAX_OVERTAKEN = 0.25
+"""After a longer silence, a marked packet with an old number is from a sender that began anew."""
 
 
 class Splicer:
@@ -71,7 +73,8 @@ class Splicer:
         step = wrapped(packet.sequence_number - previous.sequence_number, 16)
         ticks = wrapped(packet.timestamp - previous.timestamp, 32)
         if step <= 0:
-            return (step, ticks) if step > -MAX_STEP and ticks <= 0 else None
+            begins_anew = packet.marker and now > self._sent_at + MAX_OVERTAKEN
+            return (step, ticks) if step > -MAX_STEP and ticks <= 0 and not begins_anew else None
         on_time = abs(ticks / clock_rate - (now - self._sent_at)) < MAX_DRIFT
         return (step, ticks) if step < MAX_STEP and ticks >= 0 and on_time else None
 
