@@ -35,13 +35,14 @@ class MemberLeg(Leg):
         self.member = Member(who.uri or "", who.name, rights, Agreement((), {}), self._send)
         self.member.private |= who.anonymous
         self.member.signalled = True
+        self.member.on_gone = self._on_gone
         self.link = media.link
         self.implicit_request = False
         """Whether the next offer counts as a request for the floor, if it has `tb_granted=1`."""
         self.source: Address | None = None
         """Where signalling says that it is. The operator is shown this, not what SDP claims."""
         self._media = media
-        self._closed = False
+        self._closed = self._fell_silent = False
         self._loop = asyncio.get_running_loop()
         self._phone: Phone | None = None
         self._alarm = Alarm(self._on_alarm)
@@ -107,7 +108,7 @@ class MemberLeg(Leg):
         if group.core.full:
             raise NetworkError("The group is full. Try again later.")
         self._leave()
-        self.group = group
+        self.group, self._fell_silent = group, False
         with group.acting() as now:
             group.core.add(self.member, now)
 
@@ -128,7 +129,12 @@ class MemberLeg(Leg):
             self._phone.agree(agreement)
         # A phone's numbering is its adapter's business.
         self.member.encrypted = self.link.encrypted and not self._phone
+        is_hold = self.member.agreement.heard and not agreement.heard
         self.member.agree(self._phone.agreement if self._phone else agreement)
+        if is_hold and self.member in self.group.core.members:
+            # What it sends from now on is at best music, and it may never send its Release.
+            with self.group.acting() as now:
+                self.group.core.arbiter.withdraw(self.member, now)
         self.move(self.group)
 
     def _new_phone(self, agreement: Agreement) -> Phone:
@@ -176,6 +182,19 @@ class MemberLeg(Leg):
             self.member.on_gone()
             self.close()
 
+    def _on_gone(self) -> None:
+        """Signalling that ends the call instead puts its own in the place of this."""
+        silent_at = self.member.heard_at + self.group.core.policy.member_timeout
+        self._fell_silent = self._loop.time() >= silent_at
+
+    def _take_back(self) -> None:
+        """It was only out of reach, and its ports and keys still stand."""
+        group, member = self.group, self.member
+        is_displaced = group.core.full or group.core.with_ssrc(member.ssrc or 0) is not None
+        if not (is_displaced or group.keeps_out(member.uri)):
+            group.set_rights(member, group.core.policy.rights_of(member.uri))
+            self.move(group)
+
     def _on_moved(self) -> None:
         self.member.address = self.source or self.link.remote or self.member.address
         if self.link.remote and self.member in self.group.core.members:
@@ -189,6 +208,8 @@ class MemberLeg(Leg):
             self.group.core.remove(self.member, now)
 
     def _on_datagram(self, datagram: bytes) -> None:
+        if self._fell_silent:
+            self._take_back()
         if self._phone:
             self._phone.from_phone(datagram, self._loop.time())
             self._alarm.set(self._phone.deadline)

@@ -7,14 +7,15 @@ import re
 
 import pytest
 
-from pocclient import InvalidArgument, NetworkError, Priority, State, Talker, tbcp
+from pocclient import DenyReason, InvalidArgument, NetworkError, Priority, State, Talker, tbcp
 from pocclient.audio.codecs import CODECS
 from pocclient.rtp import packets
 from pocclient.rtp.packets import wrapped
 from pocclient.sdp import endpoint
-from pocclient.server import Rights, leg
+from pocclient.server import Policy, Rights, leg
 from tests.support.phone import AUDIO, COMFORT_NOISE, phone_in
 from tests.support.programs import need_codec
+from tests.support.repair import Ear, field
 from tests.support.sessions import group, heard, join, scripted_server
 from tests.support.sound import frames, loud_seconds, tone
 
@@ -146,6 +147,38 @@ async def test_a_handset_goes_on_under_a_new_ssrc(says_goodbye):
         assert [member.ssrc for member in ann.members] == [0x2222]
         for burst in [await anext(ann.bursts()) for _ in range(2)]:
             assert burst.talker.name == "Phone"
+
+
+async def test_a_handset_that_holds_its_call_gives_up_the_floor():
+    async with group("ann") as (server, ann), phone_in(server, HANDSET) as handset:
+        await take_floor(handset)
+        await handset.speak(tone(0.2))
+        handset.offer(AUDIO + "a=sendonly\r\n" + FLOOR)
+        await handset.speak(tone(0.5))
+        assert server.talker is None and ann.stats.packets_received == 10
+
+
+@pytest.mark.parametrize("way", ["sdp", "srtp"])
+async def test_a_member_that_fell_silent_comes_back_and_gets_what_it_missed(net, way):
+    async with field(net) as f:
+        ann, _, bob = await f.join("ann"), await f.join("cy"), await f.join("bob", way)
+        ear = Ear(bob)
+        f.fade("bob", 0, 50)
+        await asyncio.sleep(25)
+        assert len(f.server.members) == 2
+        await ann.say(tone(1))
+        f.server.reload(Policy(default_rights=Rights(max_priority=Priority.NONE)))
+        await asyncio.sleep(30)
+        assert [(burst.late, burst.loss) for burst in ear.bursts] == [(True, 0)]
+        assert (await bob.press()).reason == DenyReason.LISTEN_ONLY
+
+
+async def test_a_member_that_was_kicked_does_not_come_back(net):
+    async with field(net) as f:
+        await f.join("bob", "sdp")
+        f.server.kick("bob")
+        await asyncio.sleep(90)
+        assert not f.server.members
 
 
 async def test_a_key_that_has_met_too_many_talkers_ends_its_leg(monkeypatch):
