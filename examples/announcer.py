@@ -13,6 +13,7 @@ async def main(target: str, file: str, seconds: str) -> None:
         while True:
             # After talking too long, the server makes us wait; asking sooner would be refused.
             await asyncio.sleep(max(due - loop.time(), session.retry_after))
+            await session.wait_connected()  # Raises if the session has ended for good.
             due = loop.time() + float(seconds)
             try:
                 await session.say(file)  # Waits in the queue while others talk.

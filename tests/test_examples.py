@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from examples import announcer, auto_answer, bridge, dispatcher, own_signalling, parrot, recorder
-from pocclient import Audio, FloorRevoked, RevokeReason, events
+from pocclient import Audio, CallRejected, FloorRevoked, RevokeReason, events, sip
 from pocclient.server import Policy
 
 from .support.processes import small_group
@@ -33,16 +33,29 @@ async def test_parrot():
 
 
 async def test_the_announcer_respects_the_queue_and_retry_after(capsys):
-    async with group("a", "b", policy=Policy(max_talk=1.5)) as (server, a, _):
+    policy = Policy(max_talk=1.5)
+    async with group("a", "b", policy=policy) as (server, a, _):
         await a.press()
         async with bot(announcer.main(server.address, SHORT_FILE, "3")):
             assert [member.name for member in server.queue] == ["Announcer"]
             a.release()
-            await heard(a)
-            cut_off = now()
             await anext(a.bursts())
-            assert now() - cut_off == pytest.approx(5.8, abs=0.2)
+            began = now()
+            await anext(a.bursts())
+            wait = policy.max_talk + policy.announced_retry_after
+            assert now() - began == pytest.approx(wait, abs=0.05)
     assert "refused" not in capsys.readouterr().out
+
+
+async def test_the_announcer_stops_when_its_session_ends_for_good():
+    async with sip.serve() as server:
+        announcing = asyncio.create_task(
+            announcer.main(f"sip:ops@{server.address}", SHORT_FILE, "3")
+        )
+        await asyncio.sleep(2)
+        server.kick(server.status().groups[0].members[0].user)
+        with pytest.raises(CallRejected):
+            await asyncio.wait_for(announcing, 10)
 
 
 async def test_recorder(tmp_path):
