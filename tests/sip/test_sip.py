@@ -307,6 +307,10 @@ ODD_REQUESTS = {
     "no such call": (raw_request("BYE"), " 481 "),
     "nothing to cancel": (raw_request("CANCEL"), " 481 "),
     "extension": (raw_request(extra="Require: 100rel\r\n"), " 420 "),
+    "another scheme": (raw_request().replace(b"sip:ops", b"mailto:ops", 1), " 416 "),
+    "abilities": (raw_request(), "Supported: timer, "),
+    "not an offer": (raw_request("INVITE", extra="c: text/plain\r\n", body="hello"), " 415 "),
+    "packed offer": (raw_request("INVITE", extra=SDP + "e: gzip\r\n", body=OFFER), " 415 "),
     "bad SDP": (raw_request("INVITE", extra=SDP, body="hello"), " 488 "),
     "no common codec": (
         raw_request("INVITE", extra=SDP, body=OFFER.replace("P 0", "P 18")),

@@ -149,4 +149,4 @@ class Client:
         if transaction.request.method == "INVITE":
             self.on_invite(transaction)
         elif not self.control.receive(transaction):
-            raise Refusal(405, headers=[("Allow", self.agent.allow)])
+            raise self.agent.misplaced(transaction.request)

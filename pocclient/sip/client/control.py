@@ -98,7 +98,7 @@ class ControlPlane:
     async def take_call(self, transaction: ServerTransaction, endpoint: MediaCall) -> Dialog:
         """Ring, and answer as the caller, the session's policy and its user say."""
         request, standby = transaction.request, self._driver.core.standby
-        if bodies.sdp_of(request) is None:
+        if bodies.offer_in(request) is None:
             raise Refusal(488, "An offer is needed")
         trusted = self._uplink.is_from_server(transaction)
         mode = answering.mode_of(request, privileged=trusted)
@@ -124,7 +124,8 @@ class ControlPlane:
         request = transaction.request
         if request.method == "NOTIFY" and syntax.word_of(request, "Event")[0] == "reg":
             transaction.respond(200)
-            self._uplink.doubt_registration()
+            reason = syntax.word_of(request, "Subscription-State")[1].get("reason")
+            self._uplink.doubt_registration(rejected=reason != "deactivated")
             return True
         if request.method != "MESSAGE":
             return False

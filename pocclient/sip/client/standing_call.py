@@ -61,7 +61,8 @@ class StandingCall(Client):
         dialog, endpoint, now = self.dialog, self.endpoint, self.endpoint.driver.now()
         if dialog is None:
             return
-        is_between_users = dialog.target.parameters.get("session") in _CALLS_BETWEEN_USERS
+        kind = dialog.target.parameters.get("session")  # A proxy may hide it.
+        is_between_users = kind in _CALLS_BETWEEN_USERS or bool(self.recipients)
         if is_between_users:
             self._rescue_until = min(self._rescue_until, now + RESCUE_SECONDS)
         has_hope = endpoint.is_up or (is_between_users and now < self._rescue_until)

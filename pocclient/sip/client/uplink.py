@@ -11,9 +11,10 @@ from ...errors import AuthenticationError, NetworkError, PocError, UntrustedServ
 from ...net import environment
 from ...net.lookup import Lookup
 from ..poc.names import FEATURE_TAG
-from ..stack import agent, locating
+from ..stack import locating
 from ..stack.agent import Agent
 from ..stack.connection import Connection
+from ..stack.conversation import contact
 from ..stack.dialog import Dialog, Media
 from ..stack.fields import URI
 from ..stack.flow import PING, Flow
@@ -78,7 +79,7 @@ class Uplink:
 
     @property
     def contact(self) -> str:
-        address = agent.contact(self.flow, self.account.user.user)
+        address = contact(self.flow, self.account.user.user)
         return f'{address};{FEATURE_TAG};+sip.instance="<{self.instance.id.urn}>"'
 
     def headers(self, to: URI) -> list[tuple[str, str]]:
@@ -179,10 +180,10 @@ class Uplink:
         self._ping_at = 0.0
         self._wake.set()
 
-    def doubt_registration(self) -> None:
-        """The registrar says that it has dropped us: ask again now, and believe a refusal."""
+    def doubt_registration(self, *, rejected: bool) -> None:
+        """The registrar has dropped us: ask again now. If `rejected`, believe the first refusal."""
         if self._registers:
-            self._is_dropped, self.registration.refresh_at = True, 0.0
+            self._is_dropped, self.registration.refresh_at = rejected, 0.0
             self._wake.set()
 
     async def maintain(self) -> None:
@@ -289,8 +290,8 @@ class Uplink:
     async def _register(self) -> Sighting | None:
         if not self._registers:
             return None
-        contact = self.contact if self.waits else f"{self.contact};q=0"
-        seen = Sighting.of(await self.registration.refresh(self.flow, contact), self.flow)
+        binding = self.contact if self.waits else f"{self.contact};q=0"
+        seen = Sighting.of(await self.registration.refresh(self.flow, binding), self.flow)
         self._sighting, self._registered = self._sighting or seen, seen
         self._is_dropped = False
         return seen

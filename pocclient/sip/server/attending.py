@@ -40,9 +40,16 @@ def attend(focus: Focus, seat: Seat, dialog: Dialog) -> None:
         if member not in seat.leg.group.core.members:
             dialog.hang_up(408)
 
+    def on_other(transaction: ServerTransaction) -> None:
+        if transaction.request.method == "INFO":
+            _take_info(seat, transaction)
+        elif transaction.request.method == "SUBSCRIBE" and seat.room and not seat.roaming:
+            focus.on_subscribe(seat.party, seat.device, seat.room.name, transaction)
+        else:
+            raise dialog.sender.misplaced(transaction.request)
+
     seat.dialog, seat.ringing = dialog, False
-    member.on_gone, dialog.on_moved = on_gone, on_moved
-    dialog.on_other = lambda transaction: _take_info(seat, dialog, transaction)
+    member.on_gone, dialog.on_moved, dialog.on_other = on_gone, on_moved, on_other
     if seat.room:
         focus.on_change(seat.room.name)
 
@@ -56,10 +63,8 @@ async def see_out(focus: Focus, seat: Seat) -> None:
         focus.unseat(seat)
 
 
-def _take_info(seat: Seat, dialog: Dialog, transaction: ServerTransaction) -> None:
+def _take_info(seat: Seat, transaction: ServerTransaction) -> None:
     request = transaction.request
-    if request.method != "INFO":
-        raise Refusal(405, headers=[("Allow", dialog.sender.allow)])
     if request.body and syntax.word_of(request, "Content-Type")[0] not in _KEY_TYPES:
         raise Refusal(415, headers=[("Accept", ", ".join(_KEY_TYPES))])
     transaction.respond(200)

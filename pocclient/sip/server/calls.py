@@ -9,6 +9,7 @@ from ..poc import answering, identity
 from ..poc.names import FACTORY
 from ..stack import bodies, syntax
 from ..stack.agent import Agent
+from ..stack.conversation import in_kind
 from ..stack.dialog import negotiate
 from ..stack.fields import URI, Address
 from ..stack.message import Request
@@ -17,7 +18,7 @@ from ..stack.transactions import ServerTransaction
 from .attending import attend, see_out
 from .devices import Device
 from .focus import Focus
-from .invitations import ANSWERED, PROMISED, Invitations, Round
+from .invitations import ANSWERED, PROMISED, RING_SECONDS, Invitations, Round
 from .locations import Locations
 from .rooms import Room, Seat
 from .rules import Party
@@ -25,6 +26,7 @@ from .succession import make_way
 
 LISTENER_SECONDS = 1.0
 """How long one who opens a prearranged group by pressing waits for somebody to talk to."""
+TRYING_SECONDS = 0.5
 
 
 class Calls:
@@ -98,15 +100,15 @@ class Calls:
             cleanup.callback(focus.unseat, seat)
             seat.abort = abort
             sdp, headers = negotiate(seat.leg, request), []
+            contact = focus.contact(device.flow, room)
             if room and not standby:
                 if rings and not room.is_group:
-                    transaction.respond(180)
+                    transaction.respond(180, [("Contact", in_kind(contact, request))])
                 headers = await self._call_others(seat, room, recipients, request)
                 if seat.leg.member.agreement.wants_floor:
                     # Only now is there somebody to talk to.
                     seat.leg.implicit_request = True
                     sdp = negotiate(seat.leg, request)
-            contact = focus.contact(device.flow, room)
             dialog = self._agent.accept(transaction, seat.leg, sdp, contact, headers)
             dialog.on_refer = lambda refer: self._on_refer(seat, refer)
             attend(focus, seat, dialog)
@@ -143,7 +145,9 @@ class Calls:
             is_in_doubt = not recipients and self._is_in_doubt(target, seat.device)
             round = self._enter(seat, target, [target] if is_in_doubt else recipients, request)
             self._agent.spawn(self._put_through(round, target if is_in_doubt else None))
-        transaction.respond(202, [("Refer-Sub", "false")] if _is_quiet(request) else [])
+        assert seat.dialog is not None
+        quiet = [("Refer-Sub", "false")] if _is_quiet(request) else []
+        transaction.respond(202, [("Contact", seat.dialog.contact), *quiet])
 
     def _enter(self, seat: Seat, target: URI, recipients: list[URI], refer: Request) -> Round:
         room, recipients = self._room_for(seat.party, target, recipients, seat.is_secure)
@@ -155,7 +159,12 @@ class Calls:
         seat, room, focus = round.inviter, round.room, self._focus
         try:
             if not room.is_group:
-                await round.outcome()
+                # Ringing may take longer than a subscriber waits for its first NOTIFY.
+                trying = self._agent.spawn(_notify(seat, round.request, 100, after=TRYING_SECONDS))
+                try:
+                    await round.outcome()
+                finally:
+                    trying.cancel()
             if seat.room is not room or room.group.core.full:
                 raise Refusal(480)
             focus.connect(seat, room, room.call_from(seat))
@@ -175,11 +184,13 @@ def _is_quiet(refer: Request) -> bool:
     return (refer.headers.get("Refer-Sub") or "").lower() == "false"
 
 
-async def _notify(seat: Seat, refer: Request, code: int) -> None:
-    """Tell how a REFER turned out (RFC 3515), unless asked not to (RFC 4488)."""
+async def _notify(seat: Seat, refer: Request, code: int, after: float = 0) -> None:
+    """Tell how a REFER is going (RFC 3515), unless asked not to (RFC 4488)."""
+    await asyncio.sleep(after)
+    state = "terminated;reason=noresource" if code >= 200 else f"active;expires={2 * RING_SECONDS}"
     headers = [
         ("Event", f"refer;id={refer.cseq.sequence}"),
-        ("Subscription-State", "terminated;reason=noresource"),
+        ("Subscription-State", state),
         ("Content-Type", "message/sipfrag"),
     ]
     if seat.dialog and not _is_quiet(refer) and not seat.dialog.ended.is_set():

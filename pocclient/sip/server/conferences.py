@@ -47,10 +47,12 @@ class Conferences:
         self._agent, self._focus = agent, focus
         self._loop = asyncio.get_running_loop()
         self._watched: dict[str, _Conference] = {}
-        focus.on_change = self.look_soon
+        focus.on_change, focus.on_subscribe = self.look_soon, self.subscribe
 
-    def subscribe(self, party: Party, device: Device, transaction: ServerTransaction) -> None:
-        request, name = transaction.request, transaction.request.uri.user or ""
+    def subscribe(
+        self, party: Party, device: Device, name: str, transaction: ServerTransaction
+    ) -> None:
+        request = transaction.request
         if syntax.word_of(request, "Event")[0] != conference.EVENT:
             raise Refusal(489, headers=[("Allow-Events", conference.EVENT)])
         accepted = [text.partition(";")[0].lower() for text in syntax.values(request, "Accept")]
@@ -132,6 +134,9 @@ class Conferences:
         watched = self._watched[name]
         watched.timer = None
         watched.subscriptions = [s for s in watched.subscriptions if not s.notifier.ended.is_set()]
+        for each in watched.subscriptions:
+            if each.notifier.call and each.notifier.call.ended.is_set():
+                each.notifier.terminate("noresource")
         if not watched.subscriptions:
             del self._watched[name]
             return

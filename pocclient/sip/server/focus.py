@@ -17,6 +17,7 @@ from ..stack.conversation import contact
 from ..stack.fields import URI
 from ..stack.flow import Flow
 from ..stack.syntax import Refusal
+from ..stack.transactions import ServerTransaction
 from .devices import Device
 from .rooms import Room, Seat
 from .rules import Party, Rules
@@ -36,6 +37,8 @@ class Focus:
         """The users whose ports are being opened."""
         self.on_change: Callable[[str], None] = lambda name: None
         """Somebody has come to the room of this name, or gone."""
+        self.on_subscribe: Callable[[Party, Device, str, ServerTransaction], None] = lambda *_: None
+        """Somebody in the room of this name asks, within their call, who else is."""
         self._resting: dict[str, tuple[Group, asyncio.TimerHandle]] = {}
         self._loop = asyncio.get_running_loop()
         # One SSRC for every room, or a client that changes rooms would think we had restarted.

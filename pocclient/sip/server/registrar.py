@@ -71,8 +71,10 @@ class Registrar:
                 raise Refusal(400, "Contact: * stands alone, with Expires: 0")
             bindings, texts = [], []
         limit = self._rules.policy.calls_per_user + SPARE_BINDINGS
-        for text in texts[:limit]:
-            bindings = _with(self._binding(party, device, request, text), bindings, self._now())
+        changes = [self._binding(party, device, request, text) for text in texts[:limit]]
+        # Removals first: a phone that has moved names its new address, and then its old one.
+        for change in sorted(changes, key=lambda each: each.expires_at > self._now()):
+            bindings = _with(change, bindings, self._now())
         self._store(party.user, sorted(bindings, key=lambda binding: not binding.waits)[:limit])
         headers = [("Contact", self._describe(binding)) for binding in self.find(party.user)]
         return headers + [("Path", route) for route in device.routes]
@@ -125,10 +127,15 @@ class Registrar:
 
 
 def _with(new: Binding, bindings: list[Binding], now: float) -> list[Binding]:
-    """`new` takes the place of any from the same instance, or at the same address."""
+    """`new` takes the place of any from the same instance, or at the same address.
+
+    A removal is only of its own address, unless it names a flow of the instance (RFC 5626).
+    """
+    by_instance = new.expires_at > now or "reg-id" in new.contact.parameters
     kept = []
     for old in bindings:
-        if not (old.device.is_same(new.device) or old.contact.uri.same_as(new.contact.uri)):
+        is_same = by_instance and old.device.is_same(new.device)
+        if not (is_same or old.contact.uri.same_as(new.contact.uri)):
             kept.append(old)
         elif old.call_id == new.call_id and new.sequence < old.sequence:
             raise Refusal(500, "The request is out of order")

@@ -10,7 +10,6 @@ from ...server.group import status_of
 from ...tbcp import RevokeReason
 from ..stack.dialog import Dialog
 from ..stack.syntax import Refusal
-from .devices import Device
 from .directory import Directory
 from .rooms import Seat
 from .switchboard import Switchboard
@@ -112,14 +111,4 @@ def _expel(board: Switchboard, seat: Seat, why: Refusal) -> None:
 def _unbind(board: Switchboard, user: str) -> None:
     board.publications.remove(user)
     for binding in board.registrar.remove(user):
-        if binding.device.is_pocclient:
-            board.agent.finish_later(_tell_unbound(board, user, binding.device))
-
-
-async def _tell_unbound(board: Switchboard, user: str, device: Device) -> None:
-    """Our client then registers again at once, and the refusal tells it why."""
-    who = f"<{board.rules.uri(user)}>"
-    headers = [*device.route_headers, ("From", who), ("To", who), ("Event", "reg")]
-    headers += [("Subscription-State", "terminated;reason=rejected")]
-    with contextlib.suppress(PocError):
-        await board.agent.request("NOTIFY", device.contact, device.flow, headers)
+        board.tell_unbound(binding, "rejected")

@@ -1,9 +1,11 @@
 """Takes each request that belongs to no dialog, and hands it to whoever deals with it."""
 
 import asyncio
+import contextlib
 from collections.abc import Coroutine
 from typing import Any
 
+from ...errors import PocError
 from ..poc.names import SERVER_PRODUCT
 from ..stack.agent import Agent
 from ..stack.syntax import Refusal
@@ -16,7 +18,7 @@ from .focus import Focus
 from .gate import Gate
 from .locations import Locations
 from .publications import Publications
-from .registrar import SPARE_BINDINGS, Registrar
+from .registrar import SPARE_BINDINGS, Binding, Registrar
 from .rules import Rules
 from .succession import bury_calls_of
 
@@ -49,8 +51,27 @@ class Switchboard:
             self.rules.policy.calls_per_user + SPARE_BINDINGS
         )
 
+    def tell_unbound(self, binding: Binding, reason: str) -> None:
+        """Our own client then registers again at once, and so learns how things stand."""
+        device, who = binding.device, f"<{self.rules.uri(binding.party.user)}>"
+        headers = [*device.route_headers, ("From", who), ("To", who), ("Event", "reg")]
+        headers += [("Subscription-State", f"terminated;reason={reason}")]
+
+        async def notify() -> None:
+            with contextlib.suppress(PocError):
+                await self.agent.request("NOTIFY", device.contact, device.flow, headers)
+
+        if device.is_pocclient:
+            self.agent.finish_later(notify())
+
     async def close(self) -> None:
         self.conferences.close()
+        for binding in self.registrar.everybody():
+            # A client with a connection of its own to us sees that close.
+            if binding.waits and (
+                binding.device.flow.via_proxy or not binding.device.flow.reliable
+            ):
+                self.tell_unbound(binding, "deactivated")
         try:
             await self.agent.close(fault=503)
         finally:
@@ -59,8 +80,7 @@ class Switchboard:
     def _on_request(self, transaction: ServerTransaction) -> None:
         request = transaction.request
         if request.method not in ("INVITE", *_METHODS):
-            code = 481 if request.method in self.agent.allow.split(", ") else 405
-            raise Refusal(code, headers=[("Allow", self.agent.allow)])
+            raise self.agent.misplaced(request)
         if request.headers.get("User-Agent") == SERVER_PRODUCT:
             raise Refusal(482)  # We asked a proxy for a user, and it asks us.
         device = Device.behind(transaction, trusted=self.rules.trusts(transaction.flow))
@@ -87,7 +107,7 @@ class Switchboard:
             case "MESSAGE":
                 return self._alerts.pass_on(party, device, transaction)
             case "SUBSCRIBE":
-                self.conferences.subscribe(party, device, transaction)
+                self.conferences.subscribe(party, device, request.uri.user or "", transaction)
             case "PUBLISH":
                 transaction.respond(200, self.publications.publish(party.user, device, request))
             case "REGISTER":

@@ -8,7 +8,7 @@ from typing import Any, TypedDict
 
 from ...errors import PocError
 from . import bodies, digest, syntax
-from .conversation import Conversation, as_sips, contact, in_kind
+from .conversation import Conversation, as_sips, in_kind
 from .dialog import ALLOW, SESSION_SECONDS, Dialog, Media
 from .fields import URI
 from .flow import Flow
@@ -17,8 +17,6 @@ from .sender import Sender, first_request
 from .subscription import SUBSCRIPTION_SECONDS, Notifier, Subscriber
 from .syntax import Headers, Refusal
 from .transactions import ClientTransaction, ServerTransaction, Transactions
-
-__all__ = ["PARTING_SECONDS", "Agent", "contact"]
 
 PARTING_SECONDS = 2.0
 MAX_FORKS = 10
@@ -58,11 +56,13 @@ class Agent(Sender):
             credentials or digest.Credentials("", None),
             keeps_to_flow=keeps_to_flow,
             allow=", ".join([ALLOW, *methods]),
+            extensions=(*EXTENSIONS, *extensions),
         )
         self.dialogs: dict[tuple[str, str], Dialog] = {}
         self.subscriptions: dict[tuple[str, str], Conversation] = {}
         self._on_request = on_request
-        self._extensions = {*EXTENSIONS, *extensions}
+        self._invited: dict[tuple[str, str], ServerTransaction] = {}
+        """The INVITEs that tasks are dealing with, by the key that their dialogs will have."""
         self._closing = False
 
     def handle(self, transaction: ServerTransaction, work: Coroutine[Any, Any, None]) -> None:
@@ -78,11 +78,14 @@ class Agent(Sender):
             finally:
                 transaction.respond(503 if self._closing else 500)
 
-        if transaction.request.method == "INVITE":
-            transaction.respond(100)
         task = self.spawn(run())
         task.add_done_callback(lambda _: work.close())
         transaction.on_cancel = task.cancel
+        if transaction.request.method == "INVITE":
+            transaction.respond(100)
+            key = (transaction.request.call_id, transaction.tag)
+            self._invited[key] = transaction
+            task.add_done_callback(lambda _: self._invited.pop(key, None))
 
     async def close(self, fault: int | None = None) -> None:
         self._closing = True
@@ -180,15 +183,14 @@ class Agent(Sender):
         subscriber.accepted(response)
         return subscriber
 
-    def accept_subscription(
-        self, transaction: ServerTransaction, contact: str, max_seconds: int = SUBSCRIPTION_SECONDS
-    ) -> Notifier:
-        """Answer a new SUBSCRIBE with 200. Set `render` on the result at once."""
+    def accept_subscription(self, transaction: ServerTransaction, contact: str) -> Notifier:
+        """Answer a new SUBSCRIBE, in a call or not. Set `render` on the result at once."""
         if len(self.subscriptions) >= MAX_SUBSCRIPTIONS:
             raise Refusal(503, "Too many subscriptions")
-        event = transaction.request.headers.get("Event", "")
-        parties = self._as_callee(transaction, contact)
-        notifier = Notifier(event=event, max_seconds=max_seconds, **parties)
+        request, parties = transaction.request, self._as_callee(transaction, contact)
+        notifier = Notifier(event=request.headers.get("Event", ""), **parties)
+        if call := self.dialogs.get((request.call_id, syntax.tag(request.to_address))):
+            notifier.call, notifier.local, notifier.contact = call, call.local, call.contact
         self._enter(self.subscriptions, notifier)
         notifier.receive(transaction)
         self.spawn(notifier.run())
@@ -273,22 +275,32 @@ class Agent(Sender):
 
     def _dispatch(self, transaction: ServerTransaction) -> None:
         request = transaction.request
+        if request.uri.scheme not in ("sip", "sips", "tel"):
+            raise Refusal(416)
         required = {tag.lower() for tag in syntax.values(request, "Require")}
-        if unknown := required - self._extensions:
+        if unknown := required.difference(self.extensions):
             raise Refusal(420, headers=[("Unsupported", ", ".join(sorted(unknown)))])
         if our_tag := syntax.tag(request.to_address):
-            key = (request.call_id, our_tag)
-            conversation = self.dialogs.get(key) or self.subscriptions.get(key)
-            if conversation is None or not conversation.is_with(transaction):
-                raise Refusal(481)
-            conversation.receive(transaction)
+            self._dispatch_within((request.call_id, our_tag), transaction)
         elif self._closing:
             raise Refusal(503, "Shutting down")
         elif request.method == "OPTIONS":
-            transaction.respond(200, [("Allow", self.allow), ("Accept", bodies.SDP)])
+            transaction.respond(200, self.abilities)
             transaction.end()
         else:
             self._on_request(transaction)
+
+    def _dispatch_within(self, key: tuple[str, str], transaction: ServerTransaction) -> None:
+        method, invite = transaction.request.method, self._invited.get(key)
+        call, subscription = self.dialogs.get(key), self.subscriptions.get(key)
+        conversation = (subscription or call) if method == "SUBSCRIBE" else (call or subscription)
+        if conversation and conversation.is_with(transaction):
+            conversation.receive(transaction)
+        elif method == "BYE" and invite and not invite.finished:
+            # A caller may end a call that still rings in this way too (RFC 3261 15).
+            invite.cancel(transaction)
+        else:
+            raise Refusal(481)
 
 
 def _opening(method: str, target: URI, headers: Headers, body: bytes = b"") -> Request:

@@ -44,6 +44,17 @@ def sdp_of(message: Message) -> str | None:
     return content.decode(errors="replace") if content else None
 
 
+def offer_in(request: Message) -> str | None:
+    """As `sdp_of`, but content that we cannot read is refused, and not taken for no offer."""
+    kind = syntax.word_of(request, "Content-Type")[0]
+    is_optional = syntax.word_of(request, "Content-Disposition")[1].get("handling") == "optional"
+    is_known = kind in (SDP, RESOURCE_LIST) or kind.startswith("multipart/")
+    is_plain = syntax.word_of(request, "Content-Encoding")[0] in ("", "identity")
+    if request.body.strip() and not (is_optional or (is_known and is_plain)):
+        raise Refusal(415, headers=[("Accept", SDP), ("Accept-Encoding", "identity")])
+    return sdp_of(request)
+
+
 def recipients_of(message: Message) -> list[URI]:
     content = _part(message, RESOURCE_LIST)
     if content is None:

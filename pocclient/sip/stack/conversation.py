@@ -62,8 +62,7 @@ class Conversation:
         uri, routes = self.target, self.routes
         if (first := self._first_route()) and "lr" not in first.parameters:
             # A strict router, from before RFC 3261, wants itself as the request's address.
-            uri = replace(first, parameters=first.parameters.without("method"), headers=None)
-            routes = [*routes[1:], f"<{self.target}>"]
+            uri, routes = first, [*routes[1:], f"<{self.target}>"]
         own = [*(("Route", route) for route in routes), ("From", self.local)]
         own += [("To", self.remote), ("Call-ID", self.call_id), ("CSeq", f"{sequence} {method}")]
         own += [] if method in ("ACK", "BYE") else [("Contact", self.contact)]
@@ -88,8 +87,7 @@ class Conversation:
 
     def retarget(self, message: Message) -> None:
         if contact := syntax.contact_of(message):
-            uri = contact.uri
-            self.target = replace(uri, headers=None) if uri.headers else uri
+            self.target = syntax.as_target(contact.uri)
 
     def follow(self, flow: Flow) -> None:
         """The peer has been heard on `flow`: its address changed, or its connection is new."""

@@ -58,6 +58,12 @@ class Dialog(Conversation):
     _interval: int = SESSION_SECONDS
     _can_update: bool = False
     _offering: asyncio.Lock = field(default_factory=asyncio.Lock)
+    _known_to_peer: asyncio.Event = field(default_factory=asyncio.Event)
+    """Until our 200 has arrived, a BYE would be refused and the call would go on (RFC 3261 15)."""
+
+    def __post_init__(self) -> None:
+        if self.answer:
+            self._known_to_peer.set()
 
     async def acknowledge(self, transaction: ClientTransaction) -> None:
         """Acknowledge a 2xx to our INVITE."""
@@ -79,7 +85,9 @@ class Dialog(Conversation):
         try:
             response = await self._refresh_once(with_media)
             if response.code == 491:
-                await asyncio.sleep(environment.current.get().random.uniform(0.5, 2))
+                # Whoever made the call waits longer, so the offers do not cross again (14.1).
+                pause = (2.1, 4) if self.answer else (0, 2)
+                await asyncio.sleep(environment.current.get().random.uniform(*pause))
                 response = await self._refresh_once(with_media)
             if response.code >= 300:
                 raise NetworkError(str(self.sender.error_for(response, syntax.bare(self.target))))
@@ -96,6 +104,7 @@ class Dialog(Conversation):
         reason = f"SIP;cause={fault}" + (f";text={syntax.quoted(text)}" if text else "")
 
         async def say_goodbye() -> None:
+            await self._known_to_peer.wait()
             with contextlib.suppress(PocError):
                 await self.send("BYE", [("Reason", reason)] if fault else [])
 
@@ -112,6 +121,7 @@ class Dialog(Conversation):
 
     def receive(self, transaction: ServerTransaction) -> None:
         super().receive(transaction)
+        self._known_to_peer.set()
         request = transaction.request
         match request.method:
             case "BYE":
@@ -129,11 +139,11 @@ class Dialog(Conversation):
                 transaction.respond(200)
                 self.on_notify(request)
             case "OPTIONS":
-                transaction.respond(200)
+                transaction.respond(200, self.sender.abilities)
             case _ if self.on_other:
                 self.on_other(transaction)
             case _:
-                raise Refusal(405, headers=[("Allow", self.sender.allow)])
+                raise self.sender.misplaced(request)
 
     def confirm(self, transaction: ServerTransaction, sdp: str | None, extra: Headers = ()) -> None:
         """Answer an INVITE or UPDATE with 200, and start the session timer over."""
@@ -167,6 +177,7 @@ class Dialog(Conversation):
                 self.reason = printable(details.get("text") or "")[:200]
 
     def _on_ack(self, invite: ServerTransaction, ack: Request | None) -> None:
+        self._known_to_peer.set()
         # A peer that has sent more since may have left the 200 behind at its old address.
         is_latest = invite.request.cseq.sequence >= self.remote_sequence
         if ack is None:
@@ -240,18 +251,19 @@ class Dialog(Conversation):
         return response
 
     async def _offer_again(self, headers: list[tuple[str, str]]) -> Response:
+        def on_sent(invite: ClientTransaction) -> None:
+            # Also once we have tired of waiting: a peer ends a call whose 200 gets no ACK.
+            invite.on_later_answer = lambda _: self.sender.finish_later(self.acknowledge(invite))
+
         async with self._offering:
             flow = await self.next_hop()
             described, body = bodies.session(self.media.offer())
             request = self.request("INVITE", headers + described, body)
-            transaction = await self.sender.exchange(request, flow, self.next_sequence)
+            transaction = await self.sender.exchange(request, flow, self.next_sequence, on_sent)
             response = await transaction.final()
             if response.code < 300:
                 self.confirmed(response)
                 await self.acknowledge(transaction)
-                transaction.on_later_answer = lambda _: self.sender.finish_later(
-                    self.acknowledge(transaction)
-                )
                 if not self.ended.is_set():
                     self.media.accept(bodies.sdp_of(response) or "")
             return response
@@ -262,7 +274,7 @@ def negotiate(media: Media, request: Request) -> str | None:
     asked = syntax.number(request.headers.get("Session-Expires"), SESSION_SECONDS)
     if asked < MIN_SESSION_SECONDS:
         raise Refusal(422, headers=[("Min-SE", str(MIN_SESSION_SECONDS))])
-    offer = bodies.sdp_of(request)
+    offer = bodies.offer_in(request)
     try:
         if offer is not None:
             return media.answer(offer)

@@ -103,10 +103,6 @@ class Message:
     def to_address(self) -> Address:
         return Address.parse(self.headers["To"])
 
-    @property
-    def user_agent(self) -> str | None:
-        return self.headers.get("User-Agent")
-
     def __bytes__(self) -> bytes:
         """The one way out, where no value can start a line of its own."""
         lines = [self.start_line]

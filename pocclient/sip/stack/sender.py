@@ -3,16 +3,16 @@
 import asyncio
 import contextlib
 import itertools
-from collections.abc import Callable, Coroutine, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Coroutine, Iterator, Sequence
 from typing import Any
 
 from ...errors import NetworkError, PocError
 from . import digest, failures, locating, syntax
+from .bodies import SDP
 from .fields import URI, Address, CSeq
 from .flow import Flow
 from .message import Request, Response
-from .syntax import Headers
+from .syntax import Headers, Refusal
 from .tasks import Tasks
 from .transactions import ClientTransaction, Transactions
 from .transport import Transports
@@ -24,6 +24,8 @@ MAX_DATAGRAM_REQUEST = 1300
 _ADDED_LATER = 150
 """Room for the Via and the User-Agent."""
 _MAX_DEMANDED_SECONDS = 24 * 3600
+_REDIRECTS = frozenset(range(300, 400)) - {305, 380}
+"""An unknown code counts as 300. Those two name a proxy and another service, not the callee."""
 _DEMANDS = {422: ("Min-SE", ("Min-SE", "Session-Expires")), 423: ("Min-Expires", ("Expires",))}
 
 OnSent = Callable[[ClientTransaction], None]
@@ -39,12 +41,13 @@ class Sender:
         *,
         keeps_to_flow: bool,
         allow: str,
+        extensions: Sequence[str],
     ) -> None:
         self.transactions = transactions
         self.transports = Transports(transactions.receive)
         self.keeps_to_flow = keeps_to_flow
         """Send later requests the way the dialog began, as NAT and outbound proxies need."""
-        self.allow = allow
+        self.allow, self.extensions = allow, extensions
         self.follows_redirects = False
         """A server must not: it would take a group's speech wherever a phone pointed."""
         self.privacy: list[tuple[str, str]] = []
@@ -64,6 +67,19 @@ class Sender:
         credentials = self._credentials
         has_password = credentials.password is not None
         return failures.error_for(response, target, credentials.username, has_password)
+
+    @property
+    def abilities(self) -> list[tuple[str, str]]:
+        """The answer to OPTIONS."""
+        return [("Allow", self.allow), ("Accept", SDP), ("Supported", ", ".join(self.extensions))]
+
+    def misplaced(self, request: Request) -> Refusal:
+        """For a request that nobody takes. A 405 must not name a method that Allow lists."""
+        if request.method not in self.allow.split(", "):
+            return Refusal(405, headers=[("Allow", self.allow)])
+        if syntax.tag(request.to_address):
+            return Refusal(403, f"{request.method} is not taken within this call")
+        return Refusal(481)
 
     async def request(
         self, method: str, uri: URI, flow: Flow, headers: Headers, body: bytes = b""
@@ -149,7 +165,7 @@ class Sender:
 
     def _redirections(self, transaction: ClientTransaction) -> list[URI]:
         response = transaction.response
-        if not (self.follows_redirects and response and response.code in (300, 301, 302)):
+        if not (self.follows_redirects and response and response.code in _REDIRECTS):
             return []
         contacts = sorted(syntax.addresses_in(response, "Contact"), key=_preference, reverse=True)
         return list(_no_weaker(transaction, contacts))
@@ -193,4 +209,4 @@ def _no_weaker(transaction: ClientTransaction, contacts: list[Address]) -> Itera
         if uri.scheme == "sips" or (
             request.uri.scheme != "sips" and (stays_secure or not transaction.flow.secure)
         ):
-            yield replace(uri, headers=None) if uri.headers else uri
+            yield syntax.as_target(uri)

@@ -7,13 +7,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from ...errors import PocError
-from . import syntax
+from . import failures, syntax
 from .conversation import Conversation
 from .message import Request, Response
 from .syntax import Refusal
 from .transactions import ServerTransaction
 
 SUBSCRIPTION_SECONDS = 3600
+FIRST_RETRY_SECONDS, MAX_RETRY_SECONDS = 1.0, 30.0
 
 
 @dataclass(eq=False, kw_only=True)
@@ -21,7 +22,8 @@ class Notifier(Conversation):
     """Tells one subscriber the state, and then each change, with one NOTIFY under way at most."""
 
     event: str
-    max_seconds: int
+    call: Conversation | None = None
+    """The call whose dialog it shares, as older handsets ask for (RFC 5057)."""
     render: Callable[[bool], tuple[str, bytes]] = lambda full: ("", b"")
     """Gives the content type and body: the full state, or what has changed since the last."""
     _wake: asyncio.Event = field(default_factory=asyncio.Event)
@@ -43,7 +45,7 @@ class Notifier(Conversation):
         if request.method != "SUBSCRIBE" or self._reason:
             raise Refusal(481)
         asked = syntax.number(request.headers.get("Expires"), SUBSCRIPTION_SECONDS)
-        seconds = min(asked, self.max_seconds)
+        seconds = min(asked, SUBSCRIPTION_SECONDS)
         self._expires_at = asyncio.get_running_loop().time() + seconds
         self._owes_full = True
         self.retarget(request)
@@ -52,16 +54,26 @@ class Notifier(Conversation):
         self._wake.set()
 
     async def run(self) -> None:
+        pause = FIRST_RETRY_SECONDS
         try:
-            while await self._notify_next():
-                pass
+            while (code := await self._notify_next()) is not None:
+                if code < 300:
+                    pause = FIRST_RETRY_SECONDS
+                elif failures.is_passing(code) and code != 408:
+                    # A proxy is in trouble. The subscriber knows of nothing, and would not ask.
+                    await asyncio.sleep(pause)
+                    pause, self._owes_full = min(2 * pause, MAX_RETRY_SECONDS), True
+                    self.changed()
+                else:
+                    break
         except PocError:
             pass
         finally:
             self.forget()
             self.ended.set()
 
-    async def _notify_next(self) -> bool:
+    async def _notify_next(self) -> int | None:
+        """Return the code of the answer, or None if that was the last NOTIFY."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout_at(self._expires_at):
                 await self._wake.wait()
@@ -73,7 +85,8 @@ class Notifier(Conversation):
         state = f"terminated;reason={reason}" if reason else f"active;expires={math.ceil(left)}"
         headers = [("Event", self.event), ("Subscription-State", state)]
         headers += [("Content-Type", kind)] if body else []
-        return (await self.send("NOTIFY", headers, body)).code < 300 and not reason
+        response = await (self.call or self).send("NOTIFY", headers, body)
+        return None if reason else response.code
 
 
 @dataclass(eq=False, kw_only=True)

@@ -101,6 +101,13 @@ def bare(uri: URI) -> URI:
     return URI(scheme, uri.host, uri.user)
 
 
+def as_target(uri: URI) -> URI:
+    """`uri` without the parts that may not stand in a request's first line (RFC 3261 19.1.1)."""
+    if uri.headers is None and "method" not in uri.parameters:
+        return uri
+    return replace(uri, parameters=uri.parameters.without("method"), headers=None)
+
+
 def values(message: Message, name: str) -> list[str]:
     """Every value of a header that may be a comma-separated list."""
     return [item for line in message.headers.getlist(name) for item in fields.split(line)]
@@ -128,7 +135,9 @@ def number(text: str | None, default: int) -> int:
 
 
 def wants_privacy(message: Message) -> bool:
-    return "id" in (message.headers.get("Privacy") or "").lower().replace(" ", "").split(";")
+    """Whether the sender is not to be named (RFC 3323 and RFC 3325)."""
+    asked = re.findall(r"\w+", " ".join(message.headers.getlist("Privacy")).lower())
+    return "id" in asked or "user" in asked
 
 
 def tag(address: Address) -> str:
@@ -185,7 +194,7 @@ def _from_start_line(line: str, body: bytes) -> Request | Response:
 
 
 def new_request(method: str, uri: URI, headers: Headers, body: bytes = b"") -> Request:
-    request = Request(method, uri, body)
+    request = Request(method, as_target(uri), body)
     # Via is filled in when the request is sent; it is named now so that it stands first.
     for name, value in (("Via", ""), ("Max-Forwards", "70"), *headers):
         request.headers.add(name, value)

@@ -187,6 +187,15 @@ class ServerTransaction(_Timed):
             # A repeat would be refused in the same way, so strangers need cost no memory.
             self.end()
 
+    def cancel(self, asked_by: "ServerTransaction") -> None:
+        if self.flow.secure and not asked_by.flow.secure:
+            raise Refusal(481)
+        asked_by.tag = self.tag
+        asked_by.respond(200)
+        if not self.finished:
+            self.respond(487)
+            self.on_cancel()
+
     def repeated(self) -> None:
         if self._last:
             self.flow.send(self._last)
@@ -274,10 +283,12 @@ class Transactions:
         try:
             if len(self._servers) > MAX_TRANSACTIONS:
                 raise Refusal(503, "Too many requests at once")
-            if request.method == "CANCEL":
-                _cancel(self._servers.get((*call, "INVITE")), transaction)
-            else:
+            if request.method != "CANCEL":
                 self._on_request(transaction)
+            elif invite := self._servers.get((*call, "INVITE")):
+                invite.cancel(transaction)
+            else:
+                raise Refusal(481)
         except Refusal as refusal:
             transaction.refuse(refusal)
 
@@ -290,16 +301,6 @@ def add_via(request: Request, flow: Flow, branch: str | None = None) -> None:
 
 def branch_of(message: Message) -> str | None:
     return syntax.top_via(message).parameters.get("branch")
-
-
-def _cancel(invite: ServerTransaction | None, cancel: ServerTransaction) -> None:
-    if invite is None:
-        raise Refusal(481)
-    cancel.tag = invite.tag
-    cancel.respond(200)
-    if not invite.finished:
-        invite.respond(487)
-        invite.on_cancel()
 
 
 def _way_back(request: Request, flow: Flow) -> Flow:

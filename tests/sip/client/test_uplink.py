@@ -12,7 +12,7 @@ import pocclient
 from pocclient import State, events, sip
 from pocclient.sip.client.instance import Instance
 from tests.support.name_server import name_server
-from tests.support.scripted_sip import SDP, SipPeer
+from tests.support.scripted_sip import SDP, SipPeer, dialog_of
 from tests.support.sessions import events_so_far, next_event, now
 from tests.support.sip import HOST, closed_server, log_in, talks_to
 
@@ -207,3 +207,14 @@ async def test_a_client_takes_a_large_invite_by_tcp_at_its_udp_port():
         over = await peer.connect(*register.source)
         answer = await peer.ask("INVITE", register.contact, over=over, body=SDP)
         assert answer.code == 200 and bob.call
+
+
+async def test_a_call_to_users_is_not_made_again_though_a_proxy_hides_its_kind():
+    async with (
+        SipPeer() as peer,
+        pocclient.connect(f"sip:{HOST}", user="ann", invite=["bob"]) as ann,
+    ):
+        invite = peer.got("INVITE")[0]
+        await peer.ask("BYE", invite.contact, "Reason: SIP;cause=503", within=dialog_of(invite))
+        assert "call was lost" in str((await next_event(ann, events.Closed)).error)
+        assert len(peer.got("INVITE")) == 1

@@ -249,3 +249,27 @@ async def test_over_ipv6():
         assert bob.state is State.STANDBY and server.status().reachable[0].address.startswith(
             "[::1]:"
         )
+
+
+async def test_a_bye_ends_a_call_that_still_rings():
+    async with closed_server(), Handset("bob", waits=True) as bob, Handset("ann") as ann:
+        await bob.register()
+        calling = asyncio.create_task(ann.call("bob"))
+        await asyncio.sleep(1)
+        (ringing,) = [each for each in ann.seen if each.code == 180]
+        assert "session=1-1" in ringing.contact
+        assert (await ann.request("BYE", "bob", within=ringing)).code == 200
+        assert (await calling).code == 487 and (await bob.wait("CANCEL")).time < 2
+
+
+async def test_a_refer_that_rings_is_reported_meanwhile():
+    async with closed_server(), Handset("bob", waits=True) as bob, Handset("ann") as ann:
+        await bob.register()
+        line = await ann.call("poc")
+        accepted = await ann.request("REFER", "poc", "Refer-To: <sip:bob@h>", within=line)
+        trying = await ann.wait("NOTIFY")
+        bob.got("INVITE")[0].reply(603)
+        declined = await ann.wait("NOTIFY", 2)
+        assert (accepted.code, accepted.contact) == (202, line.contact)
+        assert (trying.body[8:11], trying["Subscription-State"][:6]) == ("100", "active")
+        assert (declined.body[8:11], declined["Subscription-State"][:6]) == ("603", "termin")

@@ -10,6 +10,7 @@ import pytest
 from pocclient import sip
 from pocclient.sip.server import conferences
 from tests.support.handset import Handset
+from tests.support.sessions import now
 from tests.support.sip import DIRECTORY, HOST, MEMBER, closed_server, log_in
 
 pytestmark = pytest.mark.usefixtures("switchboards")
@@ -94,3 +95,39 @@ async def test_a_group_too_large_for_a_datagram_is_listed_whole_up_to_a_limit(mo
         monkeypatch.setattr(conferences, "MAX_LISTED", 99)
         async with Handset("bob") as bob:
             assert (await bob.request("SUBSCRIBE", "ops", EVENT)).code == 403
+
+
+async def test_a_handset_may_subscribe_within_its_call():
+    async with closed_server(), log_in(f"sip:ops@{HOST}", "ann"), Handset("bob") as bob:
+        call = await bob.call("ops")
+        for count in (1, 2):
+            assert (await bob.request("SUBSCRIBE", "ops", EVENT, within=call)).code == 200
+            notify = await bob.wait("NOTIFY", count)
+            assert notify["From"] == call["To"] and "sip:ann@example.org" in told(notify)[2]
+        assert (await bob.request("MESSAGE", "ops", within=call)).code == 403
+        assert (await bob.request("BYE", "ops", within=call)).code == 200
+        last = await bob.wait("NOTIFY", 3)
+        assert (last["CSeq"], last["Subscription-State"][:10]) == ("3 NOTIFY", "terminated")
+
+
+@pytest.mark.parametrize(("code", "repeats"), [(503, 2), (477, 2), (481, 0)])
+async def test_a_change_that_a_troubled_proxy_refuses_is_told_again(code, repeats):
+    async with closed_server(), Handset("bob") as bob:
+        await bob.request("SUBSCRIBE", "ops", EVENT)
+        await bob.wait("NOTIFY")
+        bob.script = lambda request: now() < 3 and not request.reply(code)
+        async with log_in(f"sip:ops@{HOST}", "ann"):
+            await asyncio.sleep(10)
+            _, _, *again = bob.got("NOTIFY")
+        assert [told(each)[1:] for each in again] == [
+            ("full", {"sip:ann@example.org": "connected"})
+        ] * repeats
+
+
+@pytest.mark.parametrize("asked", ["user", "header;id;critical", "session, ID"])
+async def test_each_way_of_asking_for_privacy(asked):
+    async with closed_server(), Handset("ann") as ann, Handset("bob") as bob:
+        await ann.call("ops", f"Privacy: {asked}")
+        await bob.request("SUBSCRIBE", "ops", EVENT)
+        (alias,) = told(await bob.wait("NOTIFY"))[2]
+        assert alias.endswith("@anonymous.invalid")

@@ -1,10 +1,11 @@
 """Registrations, published settings and alerts."""
 
 import asyncio
+import contextlib
 
 import pytest
 
-from pocclient import events, sip
+from pocclient import State, events, sip
 from tests.support.handset import Handset
 from tests.support.sessions import next_event
 from tests.support.sip import HOST, closed_server, log_in
@@ -143,3 +144,34 @@ async def test_alerts_to_a_dead_device_are_bounded_and_answered():
             await bob.register()
         responses = await asyncio.gather(*(ann.request("MESSAGE", "bob") for _ in range(20)))
         assert sorted(response.code for response in responses) == [480] * 16 + [503] * 4
+
+
+@pytest.mark.parametrize(("flow", "together"), [("", False), ("", True), (";reg-id=1", True)])
+async def test_a_phone_that_has_moved_takes_back_only_its_old_address(flow, together):
+    async with closed_server(), Handset("bob", "1") as old, Handset("bob", "1") as new:
+        await old.register(old.contact + flow)
+        changes = [new.contact + flow, f"{old.contact}{flow};expires=0"]
+        for headers in [changes] if together else zip(changes):
+            response = await new.register(*headers)
+        assert new.address in response["Contact"] and len(response.all("Contact")) == 1
+
+
+async def test_headers_in_a_contact_stay_out_of_the_first_line():
+    async with closed_server(), Handset("bob") as bob, Handset("ann") as ann:
+        await bob.register(f"Contact: <sip:bob@{bob.address};ob?Subject=x>")
+        await ann.call("bob")
+        assert bob.got("INVITE")[0].uri == f"sip:bob@{bob.address};ob"
+
+
+@pytest.mark.parametrize("away", [0, 2, 8, 30])
+async def test_a_waiting_client_is_told_of_a_restart_and_can_soon_be_called(away):
+    async with contextlib.AsyncExitStack() as clients:
+        async with closed_server():
+            bob = await clients.enter_async_context(log_in(f"sip:{HOST}", "bob"))
+        await asyncio.sleep(away)
+        assert away < 30 or bob.state is State.RECONNECTING
+        async with closed_server():
+            await asyncio.sleep(5)
+            async with log_in(f"sip:bob@{HOST}", "ann"):
+                assert bob.call
+            await clients.aclose()

@@ -2,11 +2,12 @@
 
 import asyncio
 import contextlib
+import math
 
 import pytest
 
 from pocclient import AuthenticationError, CallRejected, NetworkError
-from pocclient.sip.stack import agent, digest
+from pocclient.sip.stack import conversation, digest
 from pocclient.sip.stack.agent import Agent
 from pocclient.sip.stack.fields import URI
 from pocclient.sip.stack.locating import Hop
@@ -34,7 +35,7 @@ async def caller(protocol="UDP", password="secret"):
 
     async def call(*extra, target="sip:ops@127.0.0.1"):
         headers = [("From", "<sip:ann@h>"), ("To", f"<{target}>"), *extra]
-        headers += [("Contact", agent.contact(flow, "ann"))]
+        headers += [("Contact", conversation.contact(flow, "ann"))]
         return await sip.invite(flow, URI.parse(target), Media(), headers)
 
     try:
@@ -49,7 +50,7 @@ async def callee(host="127.0.0.1"):
 
     def on_request(transaction):
         transaction.flow.prove("eve")
-        sip.accept(transaction, Media(), SDP, agent.contact(transaction.flow, "ops"))
+        sip.accept(transaction, Media(), SDP, conversation.contact(transaction.flow, "ops"))
 
     sip = Agent(on_request, keeps_to_flow=True)
     await sip.transports.listen(host, 5070)
@@ -255,3 +256,43 @@ async def test_behind_a_nat_contact_and_via_name_the_public_host(host, named):
         await next(iter(sip.dialogs.values())).send("OPTIONS")
         assert answer.contact == f"sip:ops@{named}:5070"
         assert peer.got("OPTIONS")[0]["Via"].startswith(f"SIP/2.0/UDP {named}:5070;")
+
+
+@pytest.mark.parametrize(("lost_for", "bye_at"), [(1, 1.5), (99, 32)])
+async def test_a_callee_hangs_up_only_once_its_answer_has_arrived(net, lost_for, bye_at):
+    net.intercept = lambda d: math.inf if b" 200 OK" in d.data and now() < lost_for else 0
+    async with SipPeer() as peer, callee() as sip:
+        asking = asyncio.create_task(peer.ask("INVITE", "sip:ops@127.0.0.1:5070", body=SDP))
+        await asyncio.sleep(0.1)
+        next(iter(sip.dialogs.values())).hang_up()
+        assert (await peer.wait("BYE")).time == pytest.approx(bye_at, abs=0.1)
+        asking.cancel()
+
+
+async def test_the_answer_to_an_offer_that_we_gave_up_is_still_acknowledged():
+    async with SipPeer(invites(lambda r: ";tag=" in r["To"])) as peer, caller() as call:
+        offering = asyncio.create_task((await call()).reinvite())
+        second = await peer.wait("INVITE", 2)
+        offering.cancel()
+        for _ in range(2):
+            peer.agree(second)
+        assert (await peer.wait("ACK", 2))["CSeq"] == "2 ACK"
+
+
+async def test_after_crossing_offers_the_caller_waits_longer():
+    crossing = invites(lambda r: r["CSeq"] == "2 INVITE" and not r.reply(491))
+    async with SipPeer(crossing) as peer, caller() as call:
+        await (await call()).reinvite()
+        _, refused, again = peer.got("INVITE")
+        assert 2.1 < again.time - refused.time < 4.1
+
+
+@pytest.mark.parametrize(
+    ("method", "code"), [("OPTIONS", 200), ("INFO", 405), ("REFER", 403), ("UPDATE", 200)]
+)
+async def test_other_requests_leave_a_call_standing(method, code):
+    async with SipPeer() as peer, caller() as call:
+        dialog, invite = await call(), peer.got("INVITE")[0]
+        response = await peer.ask(method, invite.contact, within=dialog_of(invite))
+        assert response.code == code and not dialog.ended.is_set()
+        assert code == 403 or (method in response["Allow"]) == (code == 200)

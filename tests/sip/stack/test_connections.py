@@ -9,7 +9,7 @@ import pytest
 
 from pocclient import InvalidArgument
 from pocclient.errors import UntrustedServer
-from pocclient.sip.stack import agent, connection, pool
+from pocclient.sip.stack import connection, conversation, pool
 from pocclient.sip.stack.agent import Agent
 from pocclient.sip.stack.locating import Hop
 from pocclient.sip.stack.tls import Trust
@@ -21,7 +21,7 @@ pytestmark = pytest.mark.loopback
 @contextlib.asynccontextmanager
 async def listening(tls=None):
     def on_request(transaction):
-        sip.accept(transaction, None, None, agent.contact(transaction.flow, "ops"))
+        sip.accept(transaction, None, None, conversation.contact(transaction.flow, "ops"))
 
     sip = Agent(on_request, keeps_to_flow=True)
     try:
