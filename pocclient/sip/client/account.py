@@ -9,7 +9,7 @@ from typing import Self
 from ...errors import InvalidArgument
 from ...session.options import Options
 from ..stack import locating, syntax
-from ..stack.fields import URI, Address, Parameters
+from ..stack.fields import URI, Parameters
 from ..stack.tls import Trust
 
 
@@ -81,7 +81,7 @@ class Account:
 
 
 def _begins_at(routes: Sequence[str], proxy: URI) -> bool:
-    first = Address.parse(routes[0]).uri if routes else None
+    first = syntax.first_route(routes)
     return first is not None and (first.host, first.port) == (proxy.host, proxy.port)
 
 

@@ -60,6 +60,7 @@ class Uplink:
         """The servers that are left to try; the first is in use."""
         self._shunned: dict[Hop, float] = {}
         self._redirected: weakref.WeakSet[Dialog] = weakref.WeakSet()
+        """Calls that a redirect or the service route has led away from our flow."""
         self._sighting: Sighting | None = None
         self._registered: Sighting | None = None
         """Kept apart, since a proxy may send REGISTER and OPTIONS to different servers."""

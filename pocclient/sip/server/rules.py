@@ -59,6 +59,10 @@ class Rules:
         """Whether the peer is one of the operator's own proxies."""
         return self.directory is not None and self.directory.trusts(flow.remote[0])
 
+    def may_route_to(self, host: str, flow: Flow) -> bool:
+        """A member's Path or Record-Route must not turn our requests on a stranger's machine."""
+        return host == flow.remote[0] or bool(self.directory and self.directory.trusts(host))
+
     def check_user(self, party: Party) -> None:
         """Raise a Refusal if the user would no longer get in as it did."""
         if self.directory and party.user not in self.directory.users:

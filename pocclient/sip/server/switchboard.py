@@ -35,6 +35,7 @@ class Switchboard:
             extensions=("answermode", "pref", "path"),
             methods=(*_METHODS, "INFO"),
         )
+        self.agent.is_own_proxy = rules.may_route_to
         self.focus = Focus(rules)
         self.registrar = Registrar(rules)
         self.publications = Publications(self.registrar)

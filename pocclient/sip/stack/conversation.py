@@ -1,16 +1,13 @@
 """What calls and subscriptions share: the dialog state of RFC 3261 section 12."""
 
 import asyncio
-import contextlib
-import ipaddress
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
-from ...errors import PocError
 from ...net import addresses
 from . import locating, syntax
 from .connection import Connection
-from .fields import URI, Address, plain_host
+from .fields import URI, Address
 from .flow import Flow
 from .message import Message, Request, Response
 from .sender import Sender
@@ -60,7 +57,7 @@ class Conversation:
         if sequence is None:
             sequence = self.next_sequence()
         uri, routes = self.target, self.routes
-        if (first := self._first_route()) and "lr" not in first.parameters:
+        if (first := syntax.first_route(routes)) and "lr" not in first.parameters:
             # A strict router, from before RFC 3261, wants itself as the request's address.
             uri, routes = first, [*routes[1:], f"<{self.target}>"]
         own = [*(("Route", route) for route in routes), ("From", self.local)]
@@ -78,12 +75,7 @@ class Conversation:
         return self.sequence
 
     async def next_hop(self) -> Flow:
-        uri = self._first_route() or self.target
-        if self.sender.keeps_to_flow or self.flow.reliable or self._leads_along_flow(uri):
-            return self.flow
-        with contextlib.suppress(PocError):
-            return await self.sender.reach(uri)
-        return self.flow
+        return await self.sender.next_hop(self.flow, syntax.first_route(self.routes), self.target)
 
     def retarget(self, message: Message) -> None:
         if contact := syntax.contact_of(message):
@@ -105,19 +97,6 @@ class Conversation:
             before.dismiss()
         if (before.protocol, before.remote) != (flow.protocol, flow.remote):
             self.on_moved()
-
-    def _first_route(self) -> URI | None:
-        with contextlib.suppress(ValueError, IndexError):
-            return Address.parse(self.routes[0]).uri
-        return None
-
-    def _leads_along_flow(self, uri: URI) -> bool:
-        """It names the peer that we have, or an address that only the peer's own network knows."""
-        host, peer = plain_host(uri.host), self.flow.remote
-        if (host, uri.port or 5060) == peer:
-            return True
-        is_hidden = addresses.is_numeric(host) and ipaddress.ip_address(host).is_private
-        return is_hidden and ipaddress.ip_address(peer[0]).is_global
 
 
 def contact(flow: Flow, user: str | None, uri_parameters: str = "") -> str:

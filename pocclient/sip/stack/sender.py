@@ -2,14 +2,16 @@
 
 import asyncio
 import contextlib
+import ipaddress
 import itertools
 from collections.abc import Callable, Coroutine, Iterator, Sequence
 from typing import Any
 
 from ...errors import NetworkError, PocError
+from ...net import addresses
 from . import digest, failures, locating, syntax
 from .bodies import SDP
-from .fields import URI, Address, CSeq
+from .fields import URI, Address, CSeq, plain_host
 from .flow import Flow
 from .message import Request, Response
 from .syntax import Headers, Refusal
@@ -48,6 +50,8 @@ class Sender:
         self.keeps_to_flow = keeps_to_flow
         """Send later requests the way the dialog began, as NAT and outbound proxies need."""
         self.allow, self.extensions = allow, extensions
+        self.is_own_proxy: Callable[[str, Flow], bool] = lambda host, flow: False
+        """Whether a route may lead away from a flow to this address, though we keep to flows."""
         self.follows_redirects = False
         """A server must not: it would take a group's speech wherever a phone pointed."""
         self.privacy: list[tuple[str, str]] = []
@@ -96,6 +100,8 @@ class Sender:
         on_sent: OnSent = lambda transaction: None,
     ) -> ClientTransaction:
         """Like `exchange`, but try the addresses that a redirect names (RFC 3261 8.1.3.4)."""
+        if route := syntax.first_route(syntax.values(request, "Route")):
+            flow = await self.next_hop(flow, route, request.uri)
         last = await self.exchange(request, flow, next_sequence, on_sent)
         tried, waiting = [request.uri], self._redirections(last)
         while waiting and len(tried) <= MAX_REDIRECTS:
@@ -135,6 +141,22 @@ class Sender:
                 break
             request.cseq = CSeq(next_sequence(), request.method)
         return transaction
+
+    async def next_hop(self, flow: Flow, route: URI | None, target: URI) -> Flow:
+        """The way to the first `route`, or else to `target`; `flow` if no other is any good."""
+        uri = route or target
+        host, port = plain_host(uri.host), uri.port or locating.default_port("UDP")
+        if flow.reliable or (host, port) == flow.remote:
+            return flow
+        if self.keeps_to_flow:
+            is_udp = locating.protocol_of(uri) in (None, "UDP") and port <= 0xFFFF
+            is_near = addresses.is_numeric(host) and (":" in host) == (":" in flow.remote[0])
+            may_leave = route and is_udp and is_near and self.is_own_proxy(host, flow)
+            return flow.towards((host, port)) if may_leave else flow
+        with contextlib.suppress(PocError):
+            if not _is_hidden_behind(host, flow):
+                return await self.reach(uri)
+        return flow
 
     async def reach(self, uri: URI) -> Flow:
         """A way to the first server behind `uri` that can be reached."""
@@ -177,6 +199,12 @@ def first_request(method: str, uri: URI, headers: Headers, body: bytes = b"") ->
     request = syntax.new_request(method, uri, [*headers, *own], body)
     request.headers.set("From", f"{request.headers['From']};tag={syntax.token()}")
     return request
+
+
+def _is_hidden_behind(host: str, flow: Flow) -> bool:
+    """It is an address that only the peer's own network knows."""
+    is_private = addresses.is_numeric(host) and ipaddress.ip_address(host).is_private
+    return is_private and ipaddress.ip_address(flow.remote[0]).is_global
 
 
 def _amend(request: Request, response: Response, login: digest.Login) -> bool:

@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from ...errors import InvalidArgument, ParseError
@@ -120,6 +120,12 @@ def addresses_in(message: Message, name: str) -> list[Address]:
         with contextlib.suppress(ValueError):
             found.append(Address.parse(text))
     return found
+
+
+def first_route(routes: Sequence[str]) -> URI | None:
+    with contextlib.suppress(ValueError, IndexError):
+        return Address.parse(routes[0]).uri
+    return None
 
 
 def word_of(message: Message, name: str) -> tuple[str, Parameters]:

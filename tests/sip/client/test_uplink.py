@@ -218,3 +218,14 @@ async def test_a_call_to_users_is_not_made_again_though_a_proxy_hides_its_kind()
         await peer.ask("BYE", invite.contact, "Reason: SIP;cause=503", within=dialog_of(invite))
         assert "call was lost" in str((await next_event(ann, events.Closed)).error)
         assert len(peer.got("INVITE")) == 1
+
+
+@pytest.mark.parametrize("route", ["127.0.0.1:5061", "unknown.test"])
+async def test_with_no_proxy_the_service_route_is_the_next_hop_if_it_can_be_found(route):
+    def script(request):
+        return not registrar.agree(request, f"Service-Route: <sip:{route};lr>")
+
+    async with SipPeer(script) as registrar, SipPeer(port=5061) as core, waiting() as bob:
+        await bob.dial("ops")
+        (invite,) = (core if route == core.address else registrar).got("INVITE")
+        assert invite["Route"] == f"<sip:{route};lr>" and not core.got("REGISTER")

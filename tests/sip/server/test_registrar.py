@@ -2,13 +2,14 @@
 
 import asyncio
 import contextlib
+from dataclasses import replace
 
 import pytest
 
 from pocclient import State, events, sip
 from tests.support.handset import Handset
 from tests.support.sessions import next_event
-from tests.support.sip import HOST, closed_server, log_in
+from tests.support.sip import DIRECTORY, HOST, closed_server, log_in
 
 pytestmark = pytest.mark.usefixtures("switchboards")
 
@@ -175,3 +176,23 @@ async def test_a_waiting_client_is_told_of_a_restart_and_can_soon_be_called(away
             async with log_in(f"sip:bob@{HOST}", "ann"):
                 assert bob.call
             await clients.aclose()
+
+
+@pytest.mark.parametrize(
+    ("host", "is_followed"), [("127.0.0.1", True), ("127.0.0.2", True), ("127.0.0.3", False)]
+)
+async def test_a_route_is_followed_only_to_the_senders_machine_or_our_own_proxy(host, is_followed):
+    directory = replace(DIRECTORY, proxies=["127.0.0.2"])
+    async with (
+        sip.serve(tcp=False, directory=directory) as server,
+        Handset("bob") as bob,
+        Handset("edge", host=host) as edge,
+        Handset("ann") as ann,
+    ):
+        await bob.register(f"Path: <sip:{edge.address};lr>")
+        await bob.call("ops", f"Record-Route: <sip:{edge.address}>")
+        assert (await ann.request("MESSAGE", "bob")).code == 200
+        server.kick("bob")
+        next_hop = edge if is_followed else bob
+        assert (await next_hop.wait("BYE")).uri == f"sip:{edge.address}"
+        assert next_hop.got("MESSAGE") and bool(edge.seen) == is_followed
