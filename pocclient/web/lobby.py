@@ -120,6 +120,9 @@ class Lobby:
                 logger.warning("A visitor from %s cannot join. %s", address, error)
             if not joined.done():
                 joined.set_exception(error)
+        except Exception:
+            # Nobody awaits this task, and the page simply joins again: only the log can tell.
+            logger.exception("The session of a visitor from %s failed.", address)
 
     def _options_for(self, join: Join) -> ConnectOptions:
         options = self._options.copy()

@@ -35,6 +35,14 @@ async def test_a_burst_is_sent_to_its_last_sample_in_frames_of_any_length(rate):
     assert pitch(audio) == pytest.approx(700, abs=5)
 
 
+async def test_a_frame_may_be_any_view_of_an_array():
+    """Playout fades into a hole with a ramp that it reverses."""
+    earpiece = Earpiece()
+    earpiece.play(Audio(tone(0.1, 700, RATE).samples[::-1], RATE))
+    earpiece.rest()
+    assert len(await until_quiet(earpiece)) >= 5
+
+
 async def test_timestamps_keep_to_the_clock_across_a_rest():
     earpiece = Earpiece()
     await asyncio.sleep(5)
