@@ -57,6 +57,7 @@ class Keying:
             return  # Pressed again before the last words were in: the turn goes on.
         self._pressed_at, self._keyed_at, self._heard = at, self._loop.time(), None
         self._outcome = self._session.press()
+        self._voice.restart()
         since = self._loop.time() - MAX_EARLY
         early = [audio for arrived, audio in self._early if arrived >= since]
         self._early.clear()

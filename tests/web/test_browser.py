@@ -364,6 +364,8 @@ def test_a_member_logs_in_is_alerted_and_is_told_why_they_are_out(page):
 
         users = TEAM.users | {"ann": sip.User("changed")}
         call(lambda: server.reload(sip.Directory(users=users, groups=TEAM.groups)))
+        shows(page, "Your password has been changed")
+        page.get_by_role("button", name="Join again").click()
         shows(page, "password is wrong")
 
 

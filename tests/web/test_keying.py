@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 
+import numpy as np
 import pytest
 
 from pocclient import Audio, State, events
@@ -11,7 +12,7 @@ from pocclient.server import Policy
 from pocclient.web.keying import Keying
 
 from ..support.sessions import events_so_far, group, heard, next_event, now
-from ..support.sound import frames, loud_seconds, pitch, silence, tone
+from ..support.sound import SHORT, frames, loud_seconds, pitch, silence, tone
 
 WORDS = Audio.join([tone(0.2, 500), tone(1.6, 1000), tone(0.2, 2000)])
 
@@ -19,9 +20,9 @@ WORDS = Audio.join([tone(0.2, 500), tone(1.6, 1000), tone(0.2, 2000)])
 class Page:
     """Does what talk.js does, with a delay for its messages and another for its sound."""
 
-    def __init__(self, session):
+    def __init__(self, session, agc):
         self.ended = []
-        self.keying = Keying(session, VoiceProcessor(agc=False), self.ended.append)
+        self.keying = Keying(session, VoiceProcessor(agc=agc), self.ended.append)
         self.message_delay = self.sound_delay = 0
         self._session, self._presses = session, 0
 
@@ -51,12 +52,12 @@ class Page:
 
 
 @contextlib.asynccontextmanager
-async def page_and_listener(**policy):
+async def page_and_listener(agc=False, **policy):
     async with (
         group("ann", "bob", policy=Policy(**policy)) as (server, ann, bob),
         asyncio.TaskGroup() as tasks,
     ):
-        page = Page(ann)
+        page = Page(ann, agc)
         following = tasks.create_task(page.follow())
         yield page, bob, server
         following.cancel()
@@ -170,3 +171,13 @@ async def test_letting_go_in_the_queue_leaves_it_at_once():
         assert bob.state is State.HAS_PERMISSION
         await bob.release()
         await next_event(bob, events.Idle)
+
+
+async def test_each_turn_has_its_loudness_judged_afresh():
+    async def arrives_at(decibels):
+        wave = SHORT.samples * (10 ** (decibels / 20) / SHORT.samples.std())
+        await page.talk(Audio(wave.clip(-1, 1), SHORT.rate))
+        return 20 * np.log10((await heard(bob)).samples.std())
+
+    async with page_and_listener(agc=True) as (page, bob, _):
+        assert await arrives_at(-46) == pytest.approx(await arrives_at(-16), abs=3)
