@@ -12,7 +12,7 @@ from typing import Unpack
 import pocclient
 from pocclient import ConnectOptions
 
-from .config import textfile
+from .config import pem, textfile
 from .config.settings import Settings
 from .running import Failure, note, stop_signals
 
@@ -63,6 +63,7 @@ def connect_options(settings: Settings) -> ConnectOptions:
         if settings.fingerprint and ("fingerprint" in settings.given or "ca" not in settings.given):
             options["fingerprint"] = settings.fingerprint
         else:
+            pem.check(settings.ca)
             options["ca"] = settings.ca
     elif unused := settings.given & {"proxy", "ca", "fingerprint", "password_file"}:
         # Somebody who gives these expects protection that direct mode does not have.

@@ -13,23 +13,27 @@ from ..control import MAX_LINE, socket_folder
 # With the words that may follow each; None for free text.
 ACTIONS = {
     "press": ("", "normal", "high", "preemptive"),
-    **dict.fromkeys(("release", "toggle", "status", "accept", "refuse", "hangup", "quit"), ("",)),
+    **dict.fromkeys(("release", "toggle", "status", "accept", "refuse", "busy"), ("",)),
+    **dict.fromkeys(("hangup", "quit"), ("",)),
+    "priority": ("normal", "high", "preemptive"),
     "answer": ("accept", "ask", "refuse"),
     "do-not-disturb": ("on", "off"),
-    **dict.fromkeys(("alert", "channel", "volume")),
+    **dict.fromkeys(("alert", "call", "channel", "for", "volume")),
 }
 
 
 @click.command()
-@click.argument("action", type=click.Choice(list(ACTIONS), case_sensitive=False))
+@click.argument("action", type=click.Choice(list(ACTIONS), case_sensitive=False), metavar="ACTION")
 @click.argument("words", nargs=-1)
 @click.option("--pid", type=int, help="Which client, if several are running.")
 def ctl(action: str, words: tuple[str, ...], pid: int | None) -> None:
     """Key a running `poc talk`, as from a desktop shortcut or a foot switch.
 
     \b
-    press [normal|high|preemptive], answer accept|ask|refuse, do-not-disturb on|off,
-    alert USER [TEXT], channel NAME and volume PERCENT [TALKER] take more words.
+    press [normal|high|preemptive], release, toggle, priority PRIORITY
+    for USER [PRIORITY], channel NAME, volume PERCENT [TALKER]
+    call USER..., accept, refuse, busy, hangup, alert USER [TEXT]
+    answer accept|ask|refuse, do-not-disturb on|off, status, quit
     """
     rest, allowed = " ".join(" ".join(words).split()), ACTIONS[action]
     if allowed and rest.lower() not in allowed:

@@ -105,5 +105,7 @@ async def _narrate(session: pocclient.Session) -> None:
                 note("The server is lost; reconnecting.")
             case events.Taken(talker):
                 note(f"{talker} is talking.")
+            case events.Alerted(talker, text):
+                note(f"{talker} asks you to call back. {text}".strip())
             case events.Overflow(stream="bursts"):
                 note(f"The disk or the pipe is too slow: {event.missed} bursts were missed.")

@@ -8,7 +8,7 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from ..config import settings
+from ..config import pem, settings
 from ..config.settings import FILE, TEXT, Setting
 from ..joining import connect_options
 from ..running import note, notify_ready, run
@@ -59,7 +59,9 @@ def web(target: str, **_: Any) -> None:
     values = config.resolve(target)
     shared = connect_options(dataclasses.replace(values, password_file=None))
     options = {key: value for key, value in shared.items() if key in ROUTE}
-    options |= {key: getattr(values, key) for key in VOICE} | _gateway_settings(config)
+    gateway = _gateway_settings(config)
+    pem.check(gateway["cert"], gateway["key"])
+    options |= {key: getattr(values, key) for key in VOICE} | gateway
     if options["title"] is None and values.label != values.target:
         options["title"] = values.label
     run(_serve(values.target, options), log_level=logging.INFO)

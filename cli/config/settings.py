@@ -14,7 +14,7 @@ import click
 import platformdirs
 from click.core import ParameterSource
 
-from ..running import Failure
+from ..running import Failure, note
 from .textfile import Table
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -224,7 +224,10 @@ class Config:
             if key in ALL and context.get_parameter_source(key) is not ParameterSource.DEFAULT
         }
         saved = self.channels.get(target.casefold()) or replace(self._defaults, target=target)
-        return replace(saved, label=target, given=frozenset(given), **given)
+        resolved = replace(saved, label=target, given=frozenset(given), **given)
+        if resolved.record is None and (idle := given.keys() & RECORDING.keys()):
+            note(f"--{min(idle).replace('_', '-')} does nothing for {target} without --record.")
+        return resolved
 
 
 def convert(table: Table, key: str, kind: Kind) -> Any:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from pocclient import Priority
 from pocclient.server import Policy, Rights
 
+from ..config import pem
 from ..config.server_settings import DIRECT_ONLY, ServerSettings
 from ..config.textfile import Table
 from ..running import Failure
@@ -80,6 +81,7 @@ def _tls(certificate: Path, key: Path | None) -> ssl.SSLContext:
     def refuse() -> NoReturn:
         raise Failure(f"Cannot use {files}: the key has a pass phrase. Save it without one.")
 
+    pem.check(certificate, key)
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
     try:
         context.load_cert_chain(certificate, key, None if _can_ask() else refuse)

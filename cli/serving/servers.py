@@ -81,7 +81,7 @@ class Servers:
         refusals = []
         for each in servers:
             try:
-                each.kick(user)
+                each.kick(user if each is self._direct else _user_called(user, each.status()))
             except pocclient.InvalidArgument as refusal:
                 refusals.append(refusal)
         if len(refusals) == len(servers):
@@ -146,3 +146,14 @@ class Servers:
             advice = "Members who came by `poc join` need a new line from `poc team invite`"
             cautions.append(f"The certificate is new. {advice} before they next connect.")
         return cautions
+
+
+def _user_called(name: str, status: Status) -> str:
+    """The status also shows names that are no user names. One will do, if only one user has it."""
+    online = [*status.reachable, *(member for group in status.groups for member in group.members)]
+    if any(member.user.partition(":")[2].startswith(f"{name}@") for member in online):
+        return name
+    users = sorted({member.user for member in online if member.name == name})
+    if len(users) > 1:
+        raise Failure(f"Several users are called {name}. Choose from {', '.join(users)}.")
+    return users[0] if users else name

@@ -9,6 +9,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
+from ..config import pem
 from ..running import Failure
 
 LIFETIME = datetime.timedelta(days=20 * 365)
@@ -35,13 +36,16 @@ def make(host: str) -> tuple[bytes, bytes]:
         .add_extension(x509.AuthorityKeyIdentifier.from_issuer_public_key(public), critical=False)
         .sign(key, hashes.SHA256())
     )
-    pem = serialization.Encoding.PEM
-    secret = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
-    return certificate.public_bytes(pem), secret
+    form = serialization.Encoding.PEM
+    secret = key.private_bytes(
+        form, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )
+    return certificate.public_bytes(form), secret
 
 
 def fingerprint(path: Path) -> str | None:
     """What members pin. None if an authority signed it: that kind is renewed every few months."""
+    pem.check(path)
     try:
         certificate = x509.load_pem_x509_certificates(path.read_bytes())[0]
     except OSError as error:

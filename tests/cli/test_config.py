@@ -124,3 +124,10 @@ def test_mistakes_in_the_server_config(tmp_path, text, complaint):
     with pytest.raises(Failure, match=complaint) as error:
         server_config.load(tmp_path / "s.toml")
     assert "1234" not in error.value.message
+
+
+def test_a_limit_on_recordings_that_are_not_made_is_pointed_out(config):
+    config.write_text(CONFIG, "utf-8")
+    arguments = ["listen", "127.0.0.1:9", "--raw", "none", "--keep", "30d"]
+    assert "without --record" in CliRunner().invoke(main, arguments).stderr
+    assert "without --record" not in CliRunner().invoke(main, [*arguments, "--record=r"]).stderr

@@ -61,7 +61,9 @@ def test_the_radio_unit_runs_with_no_input_and_is_keyed_by_ctl(tmp_path, monkeyp
         assert poc("ctl", "press").returncode == 0
         wait_for(lambda: other.talker)
         assert poc("ctl", "do-not-disturb", "on").returncode == 0
-        assert json.loads(poc("ctl", "status").stdout)["do_not_disturb"] is True
+        assert poc("ctl", "priority", "high").returncode == 0
+        status = json.loads(poc("ctl", "status").stdout)
+        assert (status["do_not_disturb"], status["priority"]) == (True, "high")
         assert "sip: address" in poc("ctl", "alert", "ann", "come in").stderr
 
 

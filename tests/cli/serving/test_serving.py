@@ -4,6 +4,7 @@ import contextlib
 import datetime
 import json
 import signal
+import ssl
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -164,3 +165,38 @@ def test_flags_beat_the_team_file(invitations):
 )
 def test_flags_that_cannot_work(invitations, flags, complaint):
     assert complaint in command("serve", *flags.split(), status=2)
+
+
+def test_a_user_is_kicked_by_the_name_shown_unless_that_is_ambiguous(invitations):
+    names = {"dee": "Night shift", "eli": "Night shift", "fay": "ann"}
+    for user, name in names.items():
+        invitations[user] = find(command("team", "add", user, "--group", "ops", "--name", name))
+    with serving(), contextlib.ExitStack() as stack:
+        for user in ("ann", *names):
+            stack.enter_context(log_in(invitations[user]))
+        assert "sip:eli@" in command("admin", "kick", "Night shift", status=1)
+        for name in ("ann", "dee", "Night shift"):
+            command("admin", "kick", name)
+        [group] = json.loads(command("admin", "status", "--json"))["groups"]
+        assert [member["user"] for member in group["members"]] == ["sip:fay@127.0.0.1"]
+
+
+@pytest.mark.parametrize(
+    ("spoil", "cause"),
+    [
+        (lambda text: text.encode("utf-16"), "UTF-16"),
+        (lambda text: text.replace("\n", "\r").encode(), "line feeds"),
+        (ssl.PEM_cert_to_DER_cert, "DER"),
+        (lambda text: b"", "empty"),
+    ],
+)
+def test_a_certificate_in_another_form_is_refused_with_the_cause(invitations, spoil, cause):
+    file = Path("team-cert.pem")
+    file.write_bytes(spoil(file.read_text()))
+    for words in (
+        ("serve", "--config", TEAM),
+        ("team", "invite", "ann"),
+        ("web", "127.0.0.1:9", "--cert", file, "--key", "team-key.pem"),
+        ("web", "sips:ops@127.0.0.1:9", "--ca", file),
+    ):
+        assert cause in (message := command(*words, status=1)) and file.name in message
