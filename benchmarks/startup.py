@@ -1,10 +1,12 @@
 """How long a program takes to start, beside the libraries that it cannot do without."""
 
+import compileall
 import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
 from .rig import POC, Result
 
@@ -24,6 +26,9 @@ def _milliseconds(command: list[str]) -> float:
 
 
 def run() -> Iterator[Result]:
+    for package in ("pocclient", "cli"):
+        # As an install does; the peers were compiled by theirs.
+        compileall.compile_dir(Path(__file__).parent.parent / package, quiet=1)
     rounds = [{name: _milliseconds(words) for name, words in COMMANDS.items()} for _ in range(RUNS)]
     took = {name: statistics.median(each[name] for each in rounds) for name in COMMANDS}
     for ours, peer, most in (

@@ -5,9 +5,11 @@ async with pocclient.connect("127.0.0.1:5004", name="Parrot") as session:
         await session.say(await burst.audio())
 """
 
+import importlib
 import logging
+from typing import TYPE_CHECKING
 
-from . import events, sdp, server, sync, tbcp
+from . import events, tbcp
 from .audio.pcm import Audio
 from .audio.raw import RawFormat
 from .connecting import ConnectOptions, connect
@@ -34,6 +36,17 @@ from .session.burst import Burst
 from .session.session import Session, Stats
 from .session.writing import Floor
 from .tbcp import DenyReason, Priority, RevokeReason, SessionType
+
+if TYPE_CHECKING:
+    from . import sdp, server, sync
+else:
+
+    def __getattr__(name: str) -> object:
+        """Most programs need none of these, so each is loaded when it is first named."""
+        if name in ("sdp", "server", "sync"):
+            return importlib.import_module(f".{name}", __name__)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
 
 __all__ = [
     "Audio",

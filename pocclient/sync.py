@@ -16,6 +16,7 @@ from .events import CancelCause, Cancelled, Event
 from .floor.standby import AnswerPolicy
 from .model import Call, State, Talker
 from .session import burst, session, turn, writing
+from .session.inside import recording_of
 from .session.options import PriorityLike, as_priority
 from .threads import Items, LoopThread
 
@@ -77,7 +78,7 @@ class Burst(_Facade):
         try:
             return self._loop.wait(self._inner.audio)
         except NotConnected:
-            return self._inner._recording()
+            return recording_of(self._inner)
 
     def save(self, path: File, *, format: str | None = None) -> None:
         self.audio().save(path, format=format)

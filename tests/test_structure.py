@@ -163,7 +163,7 @@ def test_nobody_reaches_for_another_packages_private_names():
     for path in SOURCES.values():
         used = {n.attr for n in nodes(path) if isinstance(n, ast.Attribute) and not is_own(n)}
         foreign = {name for name in used if is_private(name)} - defined.get(path.parent, set())
-        foreign -= RESCANNING
+        foreign -= RESCANNING | {"_replace", "_asdict"}  # Those two are a named tuple's API.
         foreign |= {name for name in imports_of(path) if is_private(name.rpartition(".")[2])}
         assert not foreign, path
 

@@ -7,7 +7,6 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from datetime import UTC, datetime
 
 from .. import events
-from ..capture.writer import CaptureWriter
 from ..errors import NetworkError, PocError
 from ..model import Agreement, State
 from ..net import environment
@@ -67,6 +66,8 @@ class Driver:
         with contextlib.ExitStack() as resources:
             resources.callback(link.close)
             if settings.pcap is not None:
+                from ..capture.writer import CaptureWriter  # Seldom wanted, and slow to load.
+
                 clock = environment.current.get().unix_time
                 link.tap = resources.enter_context(CaptureWriter(settings.pcap, clock)).write
             driver = cls(link, settings)
