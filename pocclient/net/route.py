@@ -25,6 +25,8 @@ class RouteWatch:
         self._remote: Address | None = None
         self.local: str | None = None
         """Our address on that way when we last looked, if there was one."""
+        self.away = 0.0
+        """The seconds between our last two looks."""
 
     def aim(self, remote: Address) -> None:
         """Take the route to `remote`, as it is now, for the one in use."""
@@ -37,10 +39,11 @@ class RouteWatch:
         while True:
             before = [clock() for clock in clocks]
             await asyncio.sleep(POLL)
+            self.away = max(clock() - was for clock, was in zip(clocks, before, strict=True))
             if (local := self._look()) != self.local:
                 self.local = local
                 return Change.ROUTE
-            if max(clock() - was for clock, was in zip(clocks, before, strict=True)) > ASLEEP:
+            if self.away > ASLEEP:
                 return Change.WAKING
 
     def _look(self) -> str | None:

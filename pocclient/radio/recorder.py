@@ -86,7 +86,7 @@ class Recorder:
         min_length: float = 0.0,
         on_error: Callable[[str], None] = log.warning,
     ) -> None:
-        if not min_length >= 0:
+        if not (isinstance(min_length, int | float) and min_length >= 0):
             raise InvalidArgument(f"min_length is {min_length!r}; give 0 or more seconds.")
         self._retention = Retention() if keep is None else Retention.parse(keep)
         self._archive = Archive(Path(folder), self._retention)

@@ -45,8 +45,11 @@ class PauseDetector:
         self._quiet_for = self._quiet_for + seconds if self.is_quiet(loudness) else 0.0
 
 
-def drop_period(samples: Samples, rate: int) -> Samples:
-    """Shorten sound by one pitch period, which keeps its pitch. Give it two periods or more."""
+def drop_period(samples: Samples, rate: int, likeness: float = 0.0) -> Samples:
+    """Shorten sound by one pitch period, which keeps its pitch. Give it two periods or more.
+
+    Nothing goes unless the period is at least this like the next, from 0 to 1.
+    """
     half = min(len(samples) // 2, rate // LOWEST_PITCH)
     shortest = rate // HIGHEST_PITCH
     if half <= shortest:
@@ -55,6 +58,9 @@ def drop_period(samples: Samples, rate: int) -> Samples:
     energy = np.concatenate([[0.0], np.cumsum(np.square(values, dtype=np.float64))])
     match = np.correlate(values, values[:half]) / np.sqrt(energy[half:] - energy[: half + 1] + 1)
     period = shortest + int(match[shortest:].argmax())
+    gone, kept = values[:period], values[period : 2 * period]
+    if likeness and 2 * gone.dot(kept) < likeness * energy[2 * period]:
+        return samples
     ramp = np.linspace(0, 1, period, endpoint=False)
-    blend = (1 - ramp) * values[:period] + ramp * values[period : 2 * period]
+    blend = (1 - ramp) * gone + ramp * kept
     return np.concatenate([blend.astype(np.int16), samples[2 * period :]])

@@ -1,5 +1,6 @@
 """Turns a burst's packets into sound: on a clock for the ear, or whole for a recording."""
 
+from collections import deque
 from typing import Protocol
 
 import numpy as np
@@ -18,12 +19,16 @@ PATIENCE = 1.0
 """With more than MAX_EXCESS of needless delay for this long, stop waiting for a pause."""
 FAR_BEHIND = 0.06
 FAR_PATIENCE = 0.2
+STALLED = 0.5
 GENTLE_CUT = 0.05
 FULL_CUT = 0.2
 """The share of speech left out when a little behind, and when far: at most 1.25 times the speed."""
+MAX_CREDIT = 0.06
+"""Cuts are saved up to this much, to be made where the sound is steady."""
 CONCEALED = 0.045
 """A hole up to this long is made up at once. A longer one that can be repaired is waited for."""
 REORDERED_REPAIRS = 0.045
+SCATTERED_HOLES, SCATTERED_PACKETS = 6, 100
 RAMP = 0.005
 LATE_LEAD = 0.05
 
@@ -36,6 +41,8 @@ class Decoder(Protocol):
     def decode(self, payload: bytes) -> Samples: ...
     def without_start(self, payload: bytes, seconds: float) -> bytes: ...
     def conceal(self, count: int) -> Samples: ...
+    def mark(self) -> None: ...
+    def return_to_mark(self) -> bool: ...
     def can_recover(self, following: bytes) -> bool: ...
     def recover(self, following: bytes) -> Samples | None: ...
 
@@ -58,7 +65,7 @@ class Playout:
         self._reception = reception
         self._decoder = decoder
         self._pauses = PauseDetector()
-        self._decoded = _NOTHING
+        self._decoded = self._latest = _NOTHING
         self._sequence: int | None = None
         self._position = 0.0
         """Where in the burst the last real audio ended."""
@@ -67,6 +74,7 @@ class Playout:
         self._patient_to = reception.lowest
         """Up to this packet we are in a fade, and wait for every piece of it."""
         self._patient_until = -NEVER
+        self._short_holes: deque[int] = deque(maxlen=SCATTERED_HOLES)
         self._hushed = False
         self._excess = self._behind_for = self._may_cut = 0.0
 
@@ -140,20 +148,33 @@ class Playout:
     def _waits(self, following: Arrival, gap: float) -> bool:
         """Whether to wait for the repair of the hole before a packet."""
         rebuilt = gap / following.lost if self._decoder.can_recover(following.payload) else 0.0
-        if gap > FADE or self._reception.late:
+        # Repairs overtake each other, and what is late already can wait a moment more.
+        if max(gap, self._filled) > FADE or self._excess > STALLED or self._reception.late:
             self._patient_to = max(self._patient_to, following.sequence)
-        if gap - rebuilt > CONCEALED:
+        if gap - rebuilt <= CONCEALED:
+            if following.sequence not in self._short_holes:
+                self._short_holes.append(following.sequence)
+        elif not self._loses_at_random(following.sequence):
             self._patient_until = self.due + REORDERED_REPAIRS
         return following.sequence <= self._patient_to or self.due < self._patient_until
+
+    def _loses_at_random(self, sequence: int) -> bool:
+        """Then a longer hole is no fade, and stopping for it would disturb more than it mends."""
+        holes = self._short_holes
+        return len(holes) == SCATTERED_HOLES and sequence - holes[0] < SCATTERED_PACKETS
 
     def _play(self, packet: Arrival) -> Samples:
         rate = self._decoder.rate
         position = packet.start if self._sequence is None else self._position
+        resumes = self._hushed and not packet.lost and self._decoder.return_to_mark()
         samples, self._position = _decode_from(self._decoder, packet, position)
         seconds = len(samples) / rate
         self._sequence, self._filled = packet.sequence, 0.0
+        before, self._latest = self._latest, samples
         if self._hushed and len(samples):
-            self._hushed, samples = False, _ramp(samples, rate)
+            # Fade in over what was last heard, so that the sound that was cut comes whole.
+            run_up = before[-round(FRAME * rate) :] if resumes else _NOTHING
+            self._hushed, samples = False, _ramp(np.concatenate([run_up, samples]), rate)
         excess = self.due + len(self._decoded) / rate - packet.play_at - self._shift
         self._excess = excess
         self._reception.behind = excess if excess > FAR_BEHIND else 0.0
@@ -174,7 +195,7 @@ class Playout:
         far = self._excess > FAR_BEHIND and self._reception.repairable
         if self._behind_for > (FAR_PATIENCE if far else PATIENCE) and not self._filled:
             share = FULL_CUT if far else GENTLE_CUT
-            self._may_cut = min(FRAME, self._may_cut + played * share / (1 - share))
+            self._may_cut = min(MAX_CREDIT, self._may_cut + played * share / (1 - share))
 
     def _hurry(self) -> None:
         """Leave out one pitch period, for speech with no pause to shorten."""
@@ -186,7 +207,7 @@ class Playout:
             following = self._play(packet)
             self._decoded = np.concatenate([self._decoded, following])
         if self._may_cut > 0 and not self._filled:
-            shorter = drop_period(self._decoded, rate)
+            shorter = drop_period(self._decoded, rate, 1 - (self._may_cut / MAX_CREDIT) ** 2)
             self._may_cut -= (len(self._decoded) - len(shorter)) / rate
             self._decoded = shorter
 
@@ -194,12 +215,15 @@ class Playout:
         """Make up sound. Where the real thing may still come, that soon fades to silence."""
         rate = self._decoder.rate
         count = round(seconds * rate)
+        if not self._filled:
+            self._decoder.mark()
         self._filled += seconds
         self._shift += seconds * self._reception.late
         if self._hushed:
             return np.zeros(count, np.int16)
         samples = self._decoder.conceal(count)
-        if self._filled > CONCEALED and self._reception.repairable:
+        bridged = FADE if self._loses_at_random(self._sequence or 0) else CONCEALED
+        if self._filled > bridged and self._reception.repairable:
             self._hushed = True
             return _ramp(samples[::-1], rate)[::-1]
         return samples

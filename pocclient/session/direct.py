@@ -73,6 +73,10 @@ class _DirectWay:
         await self._driver.wait_lost()
 
     async def is_alive(self) -> bool:
+        settings = self._driver.settings
+        if settings.standby and self.route.away > settings.timers.server_lost:
+            # The server would take us back without a word of the call that it has ended meanwhile.
+            self._driver.lose()
         return await self._driver.confirm()
 
     def close(self) -> None:

@@ -182,7 +182,7 @@ class Session:
         with self._turns.lined_up(self._priority(priority), gives_way=False) as place:
             async with self._turns.take(place) as turn:
                 if isinstance(turn.outcome, Denied | Cancelled):
-                    raise refusal(turn.outcome)
+                    raise self._driver.error or refusal(turn.outcome)
                 yield Floor(self._driver, turn)
         if turn.failed:
             raise turn.loss(self._driver.leaving)

@@ -119,7 +119,8 @@ class Speech:
             if self._turns.must_give_way(self._place):
                 return
             if not self._whole or not self._may_ask_again(turn.outcome):
-                raise refusal(turn.outcome) if not start else self._lost_between(turn.outcome)
+                refused = self._driver.error or refusal(turn.outcome)
+                raise self._lost_between(turn.outcome) if start else refused
         elif not turn.failed:
             return
         elif gave_way or self._may_resume(turn):
@@ -130,7 +131,9 @@ class Speech:
             raise turn.loss(self._core.closed or self._driver.leaving, start)
         if self._fruitless or self._core.floor.retry_after(self._driver.now()):
             await self._wait_for_a_chance()
-        await self._driver.when(lambda: self._core.state is not State.RECONNECTING)
+        await self._driver.when(
+            lambda: self._core.state is not State.RECONNECTING or self._is_stopped()
+        )
 
     def _may_resume(self, turn: Turn) -> bool:
         if self._is_stopped() or self._fruitless > MAX_FRUITLESS:

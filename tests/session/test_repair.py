@@ -9,7 +9,9 @@ import pocclient
 from pocclient import Audio, events
 from pocclient.audio.codecs import DIRECT_RTX
 from pocclient.rtp import packets
+from pocclient.rtp.playout import Playout
 from pocclient.server import Policy
+from pocclient.testing import Network
 from tests.support.programs import need_codec
 from tests.support.repair import Ear, assert_same_words, babble, field, words
 from tests.support.sessions import next_event, now, speak
@@ -66,6 +68,26 @@ async def test_every_codec_packet_time_and_way_in(net, hop, codec, ptime, way):
     fades = [(1, 3.5), (5.5, 7)]
     _, recording = await say_through(net, fades, hop, way=way, codec=codec, ptime=ptime)
     assert recording.duration == pytest.approx(SAID.duration, abs=ptime / 1000 + 0.02)
+
+
+@HOPS
+@pytest.mark.parametrize("seed", range(4))
+def test_repairs_that_overtake_each_other_are_all_played(hop, seed, monkeypatch):
+    played, play = [], Playout._play
+    monkeypatch.setattr(Playout, "_play", lambda self, p: played.append(p) or play(self, p))
+    net = Network(seed)
+    net.run(say_through(net, [(2.2, 4.5)], hop, babble(3), codec="pcmu"))
+    assert len(played) == 150
+
+
+async def test_random_loss_is_concealed_and_never_waited_for(net):
+    async with field(net) as f:
+        talker, ear = await f.join("talker"), Ear(await f.join("listener"))
+        for start in np.arange(0.5, 5, 0.2):
+            f.fade("listener", start, start + (0.1 if 3 < start < 3.2 else 0.02))
+        await talker.say(SAID)
+        await asyncio.sleep(3)
+    assert ear.most_behind == 0 and ear.bursts[0].loss == 0
 
 
 @HOPS

@@ -168,3 +168,14 @@ async def test_a_burst_is_saved_to_a_binary_file():
         await burst.save(file, format="flac")
     assert file.getvalue().startswith(b"fLaC")
     assert burst.duration == pytest.approx((await burst.audio()).duration)
+
+
+async def test_a_whole_speech_that_waits_for_its_server_can_be_stopped(net):
+    async with field(net) as f:
+        talker, _ = await f.join("talker"), await f.join("listener")
+        saying = asyncio.create_task(talker.say(babble(20), whole=True))
+        f.fade("talker", 1, 100)
+        await asyncio.sleep(20)
+        talker.release(discard=True)
+        with pytest.raises(pocclient.PocError):
+            await asyncio.wait_for(saying, 1)

@@ -26,9 +26,9 @@ def test_sessions_come_back(first):
     assert {"Reconnecting", "late", "repaired", "direct", "udp", "tcp"} <= set(seen)
 
 
-@pytest.mark.parametrize("seed", [373])
+@pytest.mark.parametrize("seed", [373, 1127])
 def test_rare_turns_of_events(seed):
-    """373: the word that a burst has ended comes before the server's Welcome."""
+    """A span outruns the Welcome; a standby client sleeps through the end of its call."""
     assert scenarios.run("journey", seed)["Granted"]
 
 

@@ -46,6 +46,13 @@ class Decoder(ABC):
         """`payload` less the frames that it repeats from the `seconds` last heard; maybe empty."""
         return payload
 
+    def mark(self) -> None:  # noqa: B027
+        """Remember the state, where the codec allows it."""
+
+    def return_to_mark(self) -> bool:
+        """Forget what has been concealed since `mark`. Return whether the codec could."""
+        return False
+
     def can_recover(self, following: bytes) -> bool:
         """Whether `recover` would give anything. It decodes nothing."""
         return False

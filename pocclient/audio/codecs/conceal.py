@@ -32,6 +32,11 @@ class Concealer:
         self._history = (self._history + samples.tobytes())[-len(self._history) :]
         return samples
 
+    def forget(self) -> bool:
+        """Go on as if nothing had been made up."""
+        self._period = None
+        return True
+
     def conceal(self, count: int) -> Samples:
         if self._period is None:
             self._period, self._made = self._last_period(), 0

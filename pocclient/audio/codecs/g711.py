@@ -72,6 +72,9 @@ class G711Decoder(Decoder):
     def conceal(self, count: int) -> Samples:
         return self._concealer.conceal(count)
 
+    def return_to_mark(self) -> bool:
+        return self._concealer.forget()
+
 
 def _codec(name: str, payload_type: int, law: Law) -> Codec:
     return Codec(

@@ -57,6 +57,9 @@ class G722Decoder(Decoder):
     def conceal(self, count: int) -> Samples:
         return self._concealer.conceal(count)
 
+    def return_to_mark(self) -> bool:
+        return self._concealer.forget()
+
 
 G722 = Codec(
     PayloadFormat("g722", 9, 8000),

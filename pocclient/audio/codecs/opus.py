@@ -130,6 +130,7 @@ class OpusDecoder(Decoder):
         self._output = (ctypes.c_int16 * _LONGEST)()
         self._samples = np.frombuffer(memoryview(self._output), np.int16)
         self._opus.opus_decoder_init(self._state, RATE, 1)
+        self._marked = b""
 
     def decode(self, payload: bytes) -> Samples:
         if not payload:
@@ -140,6 +141,13 @@ class OpusDecoder(Decoder):
         whole = count + -count % _SHORTEST
         sizes = [min(_LONGEST, whole - done) for done in range(0, whole, _LONGEST)]
         return np.concatenate([self._run(None, size) for size in sizes])[:count]
+
+    def mark(self) -> None:
+        self._marked = self._state.raw
+
+    def return_to_mark(self) -> bool:
+        self._state.raw = self._marked or self._state.raw
+        return True
 
     def recover(self, following: bytes) -> Samples | None:
         if not self.can_recover(following):

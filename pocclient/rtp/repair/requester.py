@@ -14,9 +14,6 @@ WINDOW = 200
 """Only the oldest this many are asked for at a time."""
 CERTAIN = 3
 """This many missing in a row are no reordering."""
-EAGER_RUNS = range(CERTAIN, 7)
-EAGER_GAP = 0.08
-"""Such a hole stalls playout, and may be random loss that also takes the request: ask twice."""
 QUIET = 0.25
 PROBE_GAP = 0.4
 """A burst that has been quiet for QUIET beyond its packet time is asked after this often."""
@@ -47,7 +44,6 @@ class _Want:
     ask_at: float
     asked_at: float = -NEVER
     tries: int = 0
-    eager: bool = False
 
 
 class Requester:
@@ -155,11 +151,9 @@ class Requester:
     def _try(self, want: _Want, now: float) -> bool:
         want.tries += self._able_at > want.asked_at
         want.asked_at, want.ask_at = now, now + self.path.retry
-        if want.eager and want.tries == 1:
-            want.ask_at = min(want.ask_at, now + EAGER_GAP)
         return want.tries <= MAX_TRIES
 
     def _wants(self, numbers: range, now: float) -> dict[int, _Want]:
         ask_at = now if len(numbers) >= CERTAIN else now + self.path.reordering
         self._ask_at = min(self._ask_at, ask_at)
-        return {number: _Want(ask_at, eager=len(numbers) in EAGER_RUNS) for number in numbers}
+        return {number: _Want(ask_at) for number in numbers}
