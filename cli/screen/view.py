@@ -113,7 +113,7 @@ class View:
         selected, channels = status.channel, status.channels
         right = fit(str(selected.me), width // 4, pad=False)
         right += "  DND" * selected.do_not_disturb + "  encrypted" * selected.encrypted + " "
-        room = width - get_cwidth(right) - 5
+        room = width - get_cwidth(right) - 6
         line = [("bold", " poc ")]
         for channel in channels:
             sign = "!" if channel.state in (State.RECONNECTING, State.CLOSED) else ""

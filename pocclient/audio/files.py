@@ -41,7 +41,8 @@ class Reader:
             self._pieces = self._decode(layout)
             self._first = next(self._pieces, None)
             if self._first is None:
-                raise AudioError(f"{self._input.label} holds no audio. {ADVICE}")
+                advice = "Check what was to write it." if layout else ADVICE
+                raise AudioError(f"{self._input.label} holds no audio. {advice}")
         except BaseException:
             self.close()
             raise

@@ -32,7 +32,7 @@ class Audio:
         is_usual = type(rate) is int and MIN_RATE <= rate <= MAX_RATE
         self.rate = rate if is_usual else check_rate(rate)
         array = samples if type(samples) is np.ndarray else np.asarray(samples)
-        is_ready = array.dtype is _INT16 and array.ndim == 1
+        is_ready = array.dtype is _INT16 and array.strides == (2,)
         self.samples: Samples = array if is_ready else _to_mono_int16(array)
 
     @classmethod
@@ -120,7 +120,7 @@ class Audio:
 
 def _to_mono_int16(array: NDArray[Any]) -> Samples:
     if array.ndim == 1:
-        return to_int16(array)
+        return np.ascontiguousarray(to_int16(array))  # C libraries refuse a strided view.
     if array.ndim != 2 or min(array.shape) > MAX_CHANNELS:
         raise InvalidArgument(
             f"An array of shape {array.shape} is not audio; give (samples,) or (samples, channels),"

@@ -155,7 +155,7 @@ class Archive:
     def _listed(self, line: bytes) -> _Listed | None:
         """None unless the line is one of ours, and names a WAV file in this very folder."""
         try:
-            entry = json.loads(line)
+            entry = json.loads(line.decode("utf-8-sig", "replace"))
             name, when = entry["file"], datetime.fromisoformat(entry["time"]).timestamp()
             if Path(name).name != name or not name.endswith(".wav"):
                 return None

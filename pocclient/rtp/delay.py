@@ -39,9 +39,9 @@ class DelayEstimator:
             ordered = sorted(self._lateness)
             covered = ordered[int(COVERED * len(ordered))]
             self.jitter = min(MAX_MARGIN, max(self._least, covered + HEADROOM))
+            self.margin = max(self.jitter, self._fade)
         if now > self._fade_until:
-            self._fade, self._fade_until = 0.0, math.inf
-        self.margin = max(self.jitter, self._fade)
+            self._fade, self._fade_until, self.margin = 0.0, math.inf, self.jitter
 
     def note_round_trip(self, seconds: float | None) -> None:
         if seconds is not None:
@@ -67,5 +67,6 @@ class QuickestTransit:
         self._count += 1
         if self._count % BASE_WINDOW == 0:
             self._older, self._newer = self._newer, math.inf
-        self._newer = min(self._newer, transit)
-        self.value = min(self._older, self._newer)
+            self.value = self._older
+        if transit < self._newer:
+            self._newer, self.value = transit, min(self._older, transit)

@@ -50,11 +50,11 @@ class DirectPorts:
         if keep_alive.is_one(datagram):
             return
         visitor = self._by_address.get(source)
-        with self._group.acting() as now:
-            if visitor is None or _is_anothers_report(visitor.member, datagram):
+        if visitor is None or _is_anothers_report(visitor.member, datagram):
+            with self._group.acting() as now:
                 self._consider(socket, datagram, source, now)
-            else:
-                self._core.receive(visitor.member, datagram, now)
+        else:
+            self._group.receive(visitor.member, datagram)
 
     def _consider(self, socket: UdpSocket, datagram: bytes, source: Address, now: float) -> None:
         """A packet from an address that we do not know under this SSRC."""

@@ -34,6 +34,13 @@ class Group:
         finally:
             self._alarm.set(self.core.deadline)
 
+    def receive(self, member: Member, datagram: bytes) -> None:
+        """As within `acting`, which costs too much for every packet."""
+        try:
+            self.core.receive(member, datagram, self._now())
+        finally:
+            self._alarm.set(self.core.deadline)
+
     def new_line(self, member: Member) -> Line:
         return Line(self.core.ssrc, member.tell, self.core.policy.resend)
 

@@ -1,7 +1,8 @@
 """Carries the holder's audio to everybody else, in a form that each can take."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from random import Random
 
 from ..model import Address, Channel, PayloadFormat
@@ -26,7 +27,7 @@ class _Audience:
     """The listeners who get a stream's packets in the very same bytes."""
 
     addresses: dict[SendToMany, list[Address]] = field(default_factory=dict)
-    members: list[Member] = field(default_factory=list)
+    senders: list[Callable[[bytes], None]] = field(default_factory=list)
     ringing: list[Member] = field(default_factory=list)
 
     def add(self, member: Member) -> None:
@@ -35,13 +36,13 @@ class _Audience:
         elif member.outlet and member.address:
             self.addresses.setdefault(member.outlet, []).append(member.address)
         else:
-            self.members.append(member)
+            self.senders.append(member.send_audio or partial(member.send, Channel.RTP))
 
     def send(self, data: bytes, now: float) -> None:
         for outlet, addresses in self.addresses.items():
             outlet(data, addresses)
-        for member in self.members:
-            member.send(Channel.RTP, data)
+        for send in self.senders:
+            send(data)
         for member in self.ringing:
             member.deliver(Channel.RTP, data, now)
 
@@ -71,7 +72,9 @@ class Relay:
 
     def continues(self, packet: RtpPacket, format: PayloadFormat) -> bool:
         burst = self.burst
-        if burst is None or packet.ssrc != burst.ssrc or format != burst.format:
+        if burst is None or packet.ssrc != burst.ssrc:
+            return False
+        if format is not burst.format and format != burst.format:
             return False
         kept = burst.original.history
         return abs(kept.unwrap(packet.sequence_number) - kept.highest) < MAX_DROPOUT

@@ -200,3 +200,10 @@ async def test_the_track_keeps_time_and_ends_with_the_session():
     assert loud_seconds(sound) == pytest.approx(0.5, abs=0.01)
     with pytest.raises(MediaStreamError):
         await track.recv()
+
+
+@pytest.mark.parametrize("step", [-1, 2])
+def test_samples_can_be_handed_to_a_c_library(step):
+    view = np.arange(8, dtype=np.int16)[::step]
+    samples = Audio(view, 8000).samples
+    assert samples.flags.c_contiguous and list(samples) == list(view)
