@@ -40,7 +40,7 @@ def row(result: Result) -> str:
 
 @click.command()
 @click.argument("suites", nargs=-1, type=click.Choice(SUITES))
-@click.option("--plot", type=click.Path(path_type=Path), help="Also draw the comparisons here.")
+@click.option("--plot", type=click.Path(path_type=Path), help="Draw pictures into this folder.")
 def main(suites: tuple[str, ...], plot: Path | None) -> None:
     """Run SUITES, or all of them. Linux only; nothing else should be running."""
     click.echo("| Measure | pocclient | Peer | Ratio | Target |\n|---|---|---|---|---|")
@@ -50,9 +50,9 @@ def main(suites: tuple[str, ...], plot: Path | None) -> None:
             results.append(result)
             click.echo(row(result))
     if plot:
-        from .plot import draw
+        from .plot import draw_all
 
-        draw(results, plot)
+        draw_all(results, plot)
 
 
 if __name__ == "__main__":

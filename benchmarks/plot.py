@@ -1,4 +1,4 @@
-"""The comparisons with peers, as a picture."""
+"""The manual's pictures of comparisons with peers."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,15 +7,32 @@ from matplotlib.figure import Figure
 
 from .rig import Result
 
+PICTURES = {
+    "performance.png": ("Mouth to ear, device", "Mouth to ear, no dev", "CPU of talker and"),
+    "repair.png": (
+        "Speech played",
+        "PESQ of the recording, short",
+        "PESQ of the recording, a 3",
+        "PESQ of the recording, 15",
+    ),
+}
+"""How the names of the measures in each begin."""
 
-def draw(results: Sequence[Result], path: Path) -> None:
+
+def draw_all(results: Sequence[Result], folder: Path) -> None:
+    for name, beginnings in PICTURES.items():
+        if shown := [result for result in results if result.measure.startswith(beginnings)]:
+            _draw(shown, folder / name)
+
+
+def _draw(results: Sequence[Result], path: Path) -> None:
     bars: dict[tuple[str, str], dict[str, float]] = {}
     for result in results:
         if result.peer:
             group = bars.setdefault((result.measure, result.unit), {"pocclient": result.value})
             group[result.peer[0]] = result.peer[1]
     rows = (len(bars) + 1) // 2
-    figure = Figure(figsize=(10, 1.5 * rows), layout="constrained")
+    figure = Figure(figsize=(10, 1.6 * rows), layout="constrained")
     for number, ((measure, unit), values) in enumerate(bars.items(), start=1):
         axes = figure.add_subplot(rows, 2, number)
         colours = ["#1b7f5c"] + ["#aab2ba"] * (len(values) - 1)
