@@ -14,6 +14,7 @@ from ..stack.syntax import Refusal
 from ..stack.transactions import ServerTransaction
 from . import control, probing
 from .account import Account
+from .upkeep import Upkeep
 from .uplink import Uplink
 
 PROBE_SECONDS = 1.5
@@ -28,7 +29,8 @@ class Client:
         self.account, self.endpoint = account, endpoint
         self.agent = control.new_agent(account, self._on_request)
         self.uplink = Uplink(account, self.agent, registers=registers, waits=self.waits_for_calls)
-        self.control = control.ControlPlane(self.uplink, endpoint.driver)
+        self.upkeep = Upkeep(self.uplink)
+        self.control = control.ControlPlane(self.uplink, self.upkeep, endpoint.driver)
         self.route = RouteWatch()
         self.dialog: Dialog | None = None
         self._dialling: asyncio.Task[None] | None = None
@@ -57,7 +59,7 @@ class Client:
             await self.begin(patience)
 
     async def is_alive(self) -> bool:
-        self.uplink.check()
+        self.upkeep.check()
         if self.dialog:
             return await self.endpoint.driver.confirm()
         flow = self.uplink.flow

@@ -15,7 +15,7 @@ from ...tbcp import AckReason
 from ..poc import answering
 from ..poc.names import ACCEPT_CONTACT, FACTORY, PRODUCT
 from ..poc.settings import PocSettings
-from ..stack import bodies, digest, syntax
+from ..stack import digest, syntax
 from ..stack.agent import Agent
 from ..stack.conversation import in_kind
 from ..stack.dialog import Dialog, negotiate
@@ -28,6 +28,7 @@ from .account import Account
 from .incoming import MAX_ALERT
 from .participants import Participants
 from .publishing import Publisher
+from .upkeep import Upkeep
 from .uplink import Uplink
 
 logger = logging.getLogger(__name__)
@@ -53,7 +54,8 @@ def new_agent(account: Account, on_request: Callable[[ServerTransaction], None])
 class ControlPlane:
     """Make it before the uplink first registers."""
 
-    def __init__(self, uplink: Uplink, driver: Driver) -> None:
+    def __init__(self, uplink: Uplink, upkeep: Upkeep, driver: Driver) -> None:
+        self._upkeep = upkeep
         self._uplink, self._agent, self._driver = uplink, uplink.agent, driver
         self._publisher = Publisher(uplink, self._settings)
         self._renewed = asyncio.Event()
@@ -125,7 +127,7 @@ class ControlPlane:
         if request.method == "NOTIFY" and syntax.word_of(request, "Event")[0] == "reg":
             transaction.respond(200)
             reason = syntax.word_of(request, "Subscription-State")[1].get("reason")
-            self._uplink.doubt_registration(rejected=reason != "deactivated")
+            self._upkeep.doubt_registration(rejected=reason != "deactivated")
             return True
         if request.method != "MESSAGE":
             return False

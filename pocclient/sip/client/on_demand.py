@@ -20,7 +20,7 @@ class OnDemand(Client):
         self.endpoint.stand_by()
 
     async def wait_broken(self) -> None:
-        await self.uplink.maintain()
+        await self.upkeep.maintain()
         await self.endpoint.driver.confirm()
         await self.give_up_dead_call()
 
@@ -70,7 +70,7 @@ class OnDemand(Client):
         await first_of(dialog.ended.wait(), self.endpoint.wait_lost())
         if self.dialog is dialog:
             if dialog.broken or not dialog.ended.is_set():
-                self.uplink.check()  # It may be the server that is gone, and not just the call.
+                self.upkeep.check()  # It may be the server that is gone, and not just the call.
             self._rest()
 
     def _end_call(self) -> None:

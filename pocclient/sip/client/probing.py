@@ -26,7 +26,6 @@ PROBE_AFTER = 2.0
 HEAD_START = 0.75
 """How long each server has to itself before the next is tried as well."""
 CHOOSING_SECONDS = 2.0
-REPLY_SECONDS = 10.0
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,8 @@ class Registration:
 
     def __init__(self, account: Account, sip: Agent, *, yields: bool) -> None:
         self.refresh_at = math.inf
+        self.is_rejected = False
+        """The registrar has said that it dropped us, and has not taken us again since."""
         self.service_route: list[str] = []
         """The proxies that our other requests must pass (RFC 3608)."""
         self.identities: list[URI] = []
@@ -49,6 +51,7 @@ class Registration:
             seconds = _granted(response, ours)
         self.service_route = [str(each) for each in syntax.addresses_in(response, "Service-Route")]
         self.identities = [each.uri for each in syntax.addresses_in(response, "P-Associated-URI")]
+        self.is_rejected = False
         self.refresh_at = asyncio.get_running_loop().time() + max(1, seconds / 2)
         return response
 

@@ -52,7 +52,7 @@ class StandingCall(Client):
         dialog, endpoint = self.dialog, self.endpoint
         assert dialog is not None
         self._rescue_until = NEVER
-        await first_of(self.uplink.maintain(), dialog.ended.wait(), endpoint.wait_lost())
+        await first_of(self.upkeep.maintain(), dialog.ended.wait(), endpoint.wait_lost())
         if not dialog.ended.is_set() and not await endpoint.driver.confirm():
             await first_of(dialog.ended.wait(), asyncio.sleep(BYE_SECONDS))
         await self.give_up_dead_call()

@@ -1,14 +1,12 @@
-"""A client's standing way to its server: finding it, keeping it open, and finding another."""
+"""A client's standing way to its server: finding it, registering there, and finding another."""
 
 import asyncio
 import contextlib
-import math
 import weakref
 from collections.abc import Awaitable, Callable, Sequence
 from typing import TypeVar
 
-from ...errors import AuthenticationError, NetworkError, PocError, UntrustedServer
-from ...net import environment
+from ...errors import NetworkError, PocError
 from ...net.lookup import Lookup
 from ..poc.names import FEATURE_TAG
 from ..stack import locating
@@ -17,7 +15,7 @@ from ..stack.connection import Connection
 from ..stack.conversation import contact
 from ..stack.dialog import Dialog, Media
 from ..stack.fields import URI
-from ..stack.flow import PING, Flow
+from ..stack.flow import Flow
 from ..stack.locating import Hop
 from ..stack.message import Response
 from ..stack.syntax import Headers
@@ -25,19 +23,12 @@ from ..stack.transactions import ServerTransaction
 from . import probing
 from .account import Account
 from .instance import Instance
-from .probing import REPLY_SECONDS, Sighting
+from .probing import Sighting
 from .registration import Registration
 
 T = TypeVar("T")
 
-PING_SECONDS = 25.0
-MIN_PING_SECONDS = 1.0
 SHUN_SECONDS = 60.0
-
-
-class _Silence(NetworkError):
-    def __str__(self) -> str:
-        return "The SIP server has stopped answering."
 
 
 class Uplink:
@@ -51,7 +42,15 @@ class Uplink:
         self.registration = Registration(account, sip, yields=registers is None and not waits)
         self.on_renewed: Callable[[], None] = lambda: None
         """The server has been met anew, and may know nothing of what we told it before."""
-        self._registers = waits or account.password is not None if registers is None else registers
+        self.on_connected: Callable[[], None] = lambda: None
+        """There is a new flow."""
+        self.sighting: Sighting | None = None
+        """How the path looked when this flow was last seen to work."""
+        self.registered: Sighting | None = None
+        """Kept apart, since a proxy may send REGISTER and OPTIONS to different servers."""
+        self.registers = waits or account.password is not None if registers is None else registers
+        self.redirected: weakref.WeakSet[Dialog] = weakref.WeakSet()
+        """Calls that a redirect or the service route has led away from our flow."""
         self._now = asyncio.get_running_loop().time
         protocol = "TLS" if account.tls else None
         self._lookup = Lookup(lambda: locating.locate(account.first_hop, protocol))
@@ -59,17 +58,6 @@ class Uplink:
         self._hops: list[Hop] = []
         """The servers that are left to try; the first is in use."""
         self._shunned: dict[Hop, float] = {}
-        self._redirected: weakref.WeakSet[Dialog] = weakref.WeakSet()
-        """Calls that a redirect or the service route has led away from our flow."""
-        self._sighting: Sighting | None = None
-        self._registered: Sighting | None = None
-        """Kept apart, since a proxy may send REGISTER and OPTIONS to different servers."""
-        self._is_dropped = False
-        self._replies = False
-        """The server is known to answer keep-alives, so that its silence means something."""
-        self._ping_seconds = PING_SECONDS
-        self._ping_at = math.inf
-        self._wake = asyncio.Event()
         sip.transports.trust = account.tls
         sip.follows_redirects = True
 
@@ -109,16 +97,16 @@ class Uplink:
         transports.start_over()
         hop, self._flow = await probing.choose(account, self.agent, list(dict.fromkeys(hops)))
         self._hops = [hop, *(other for other in hops if other != hop)]
-        self._sighting, self._ping_at = None, self._now() + self._ping_seconds
-        self.flow.watch(self._wake.set)
+        self.sighting = None
+        self.on_connected()
         for dialog in self.agent.dialogs.values():
-            if dialog not in self._redirected:
+            if dialog not in self.redirected:
                 dialog.flow = self.flow
         if old:
             transports.discard(old)
 
     async def register(self) -> None:
-        await self._with_fail_over(self._register)
+        await self._with_fail_over(self.refresh)
         self.on_renewed()
 
     async def unregister(self) -> None:
@@ -149,15 +137,15 @@ class Uplink:
 
         async def attempt() -> Dialog:
             if self.flow is not first:
-                await self._register()
+                await self.refresh()
             own = [*self.headers(target), ("Contact", self.contact), *headers]
             return await self.agent.invite(self.flow, target, media, own, recipients, progress)
 
         dialog = await self._with_fail_over(attempt, rang.is_set)
         if dialog.flow is not self.flow:
-            self._redirected.add(dialog)
-        elif dialog.answer and self._sighting is None:
-            self._sighting = Sighting.of(dialog.answer, self.flow)
+            self.redirected.add(dialog)
+        elif dialog.answer and self.sighting is None:
+            self.sighting = Sighting.of(dialog.answer, self.flow)
         return dialog
 
     async def request(self, method: str, target: URI, headers: Headers, body: bytes) -> Response:
@@ -167,7 +155,7 @@ class Uplink:
     async def carry_over(self, dialog: Dialog, *, with_media: bool = True) -> None:
         """Tell the other end of a call our new address. It ends if that end has forgotten it."""
         flow = self.flow
-        if dialog in self._redirected:
+        if dialog in self.redirected:
             old = dialog.flow
             hop = old.reopens_at if isinstance(old, Connection) else None
             flow = await self.agent.transports.flow_to(hop or Hop("UDP", old.remote, ""))
@@ -176,133 +164,21 @@ class Uplink:
     async def unless_refused(self, request: Awaitable[T]) -> T:
         return await probing.unless_refused(request, self.flow)
 
-    def check(self) -> None:
-        """Have `maintain` test the path now."""
-        self._ping_at = 0.0
-        self._wake.set()
-
-    def doubt_registration(self, *, rejected: bool) -> None:
-        """The registrar has dropped us: ask again now. If `rejected`, believe the first refusal."""
-        if self._registers:
-            self._is_dropped, self.registration.refresh_at = rejected, 0.0
-            self._wake.set()
-
-    async def maintain(self) -> None:
-        """Keep the way open and the registration fresh, and mend what can be mended unnoticed.
-
-        Returns when the server is lost, and raises when it will not have us any more.
-        """
-        random, failures = environment.current.get().random, 0
-        while True:
-            if not failures:
-                await self._rest()
-            try:
-                await self._attend(renew=failures > 0)
-                failures = 0
-            except PocError as error:
-                failures += 1
-                if self._is_the_end(error, failures):
-                    if isinstance(error, NetworkError) and not isinstance(error, UntrustedServer):
-                        return
-                    raise
-                await asyncio.sleep(min(2.0**failures, PING_SECONDS) * random.uniform(0.5, 1))
-
-    def _is_the_end(self, error: PocError, failures: int) -> bool:
-        """One refusal never is, and a call that still works is worth more than a registration."""
-        calls = self.agent.dialogs.values()
-        if isinstance(error, UntrustedServer) or (
-            self._is_dropped and not isinstance(error, NetworkError)
-        ):
-            return True
-        if not self.flow.is_open:
-            # Behind a proxy, that says nothing of the server or the media.
-            return not any(dialog.routes for dialog in calls)
-        if calls:
-            return failures > 1 and isinstance(error, AuthenticationError)
-        return failures > 1 or isinstance(error, _Silence)
-
-    async def _rest(self) -> None:
-        self._wake.clear()
-        if self.flow.is_open:
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout_at(min(self._ping_at, self.registration.refresh_at)):
-                    await self._wake.wait()
-
-    async def _attend(self, *, renew: bool) -> None:
-        flow = self.flow
-        # The loop may wake a clock tick early.
-        if not renew and flow.is_open and self.registration.refresh_at <= self._now() + 0.1:
-            before = self._registered
-            renew = await self._promptly(self._register()) != before
-        elif not renew and flow.is_open:
-            renew = await self._keep_alive()
-        if isinstance(flow, Connection) and not flow.is_open:
-            await self._reconnect(flow)
-        elif renew:
-            await self._promptly(self._renew())
-
-    async def _keep_alive(self) -> bool:
-        """Whether the server may have lost its way to us."""
-        flow, random = self.flow, environment.current.get().random
-        self._ping_at = self._now() + self._ping_seconds * random.uniform(0.8, 1)
-        # The other end of a call may keep to a way that a redirect or a large INVITE took.
-        others: list[Flow] = [each for each in self.agent.transports.connected() if each.dialled]
-        others += [each.flow for each in self.agent.dialogs.values() if each in self._redirected]
-        for other in dict.fromkeys(others):
-            if other is not flow:
-                other.send(PING)
-        # A pong speaks only for the first hop, and who waits for calls depends on the registrar.
-        is_ponged = isinstance(flow, Connection) and await probing.is_ponged(flow)
-        self._replies |= is_ponged
-        if is_ponged and not self.waits:
-            return False
-        seen = await probing.ask(self.account, self.agent, flow, REPLY_SECONDS)
-        if seen is None:
-            if (
-                isinstance(flow, Connection)
-                and not is_ponged
-                and (self._replies or self._registers)
-            ):
-                flow.close()
-            if self._replies and not is_ponged:
-                raise _Silence
-            return self._registers
-        self._replies = True
-        before, self._sighting = self._sighting, seen
-        return seen != before
-
-    async def _reconnect(self, closed: Connection) -> None:
-        idle = self._now() - closed.heard_at
-        if self._now() - closed.made_at < MIN_PING_SECONDS:
-            raise NetworkError("The server closes each connection at once. See its log.")
-        await self._promptly(self.connect())
-        await self._promptly(self._renew())
-        if MIN_PING_SECONDS < idle < self._ping_seconds:
-            # The server is well, so it closes connections that have been quiet for that long.
-            self._ping_seconds = max(MIN_PING_SECONDS, idle / 2)
-            self._ping_at = self._now() + self._ping_seconds
-
-    async def _renew(self) -> None:
-        await self._register()
+    async def renew(self) -> None:
+        """Tell the server anew where we are, for our registration and for each call."""
+        await self.refresh()
         for dialog in list(self.agent.dialogs.values()):
             await self.carry_over(dialog, with_media=False)
         self.on_renewed()
 
-    async def _register(self) -> Sighting | None:
-        if not self._registers:
+    async def refresh(self) -> Sighting | None:
+        """Register again, if we register at all."""
+        if not self.registers:
             return None
         binding = self.contact if self.waits else f"{self.contact};q=0"
         seen = Sighting.of(await self.registration.refresh(self.flow, binding), self.flow)
-        self._sighting, self._registered = self._sighting or seen, seen
-        self._is_dropped = False
+        self.sighting, self.registered = self.sighting or seen, seen
         return seen
-
-    async def _promptly(self, work: Awaitable[T]) -> T:
-        try:
-            async with asyncio.timeout(REPLY_SECONDS):
-                return await work
-        except TimeoutError:
-            raise _Silence from None
 
     async def _with_fail_over(
         self, attempt: Callable[[], Awaitable[T]], got_through: Callable[[], bool] = lambda: False

@@ -193,3 +193,12 @@ async def test_a_client_that_is_dropped_by_its_registrar_asks_once_and_says_why(
         peer.script = lambda request: not request.reply(403, 'Warning: 399 x "You were kicked"')
         await peer.ask("NOTIFY", contact, "Event: reg", "Subscription-State: terminated")
         assert "kicked" in str((await next_event(bob, events.Closed, timeout=0.1)).error)
+
+
+@pytest.mark.parametrize(
+    ("method", "body", "code"), [("INVITE", "", 488), ("BYE", "", 481), ("PUBLISH", "x", 405)]
+)
+async def test_what_a_client_cannot_take_leaves_it_on_standby(method, body, code):
+    async with registered() as (peer, bob, contact):
+        assert (await peer.ask(method, contact, body=body)).code == code
+        assert bob.state is State.STANDBY
