@@ -15,7 +15,7 @@ from ...tbcp import AckReason
 from ..poc import answering
 from ..poc.names import ACCEPT_CONTACT, FACTORY, PRODUCT
 from ..poc.settings import PocSettings
-from ..stack import digest, syntax
+from ..stack import bodies, digest, syntax
 from ..stack.agent import Agent
 from ..stack.conversation import in_kind
 from ..stack.dialog import Dialog, negotiate
