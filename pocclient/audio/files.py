@@ -94,6 +94,9 @@ class Reader:
             source.skip(size)
             is_tagged = True
         container = source.container()
+        if source.peek(4) == b"RIFX":
+            # FFmpeg would take its samples the wrong way round, which is loud noise.
+            raise AudioError(f"{source.label} is a big-endian WAV. Convert it, as `sox -L` does.")
         if container == "wav" and (header := source.wav_header()):
             return self._wav(*header)
         suffix = os.path.splitext(source.path)[1][1:].lower()

@@ -22,7 +22,7 @@ _MAX_HEADER = 1 << 20
 _CHUNK = 32768
 
 _MAGIC = {
-    "wav": rb"(RIFF|RF64|RIFX)....WAVE",
+    "wav": rb"(RIFF|RF64)....WAVE",
     "ogg": rb"OggS",
     "flac": rb"fLaC",
     "au": rb"\.snd",

@@ -135,8 +135,11 @@ class Follower:
         return True
 
     def _send_to(self, path: Path, source: Address) -> None:
-        # With no NAT between us, a phone that sends from another port still listens on its own.
-        is_asymmetric = source[0] == path.described[0] and Channel.TBCP not in self._paths
+        # With no NAT between us, a peer that sends from another port still listens on its own.
+        others = (each for each in self._paths.values() if each is not path)
+        is_open = any(each.peer and each.peer.address == each.described for each in others)
+        may_be_asymmetric = Channel.TBCP not in self._paths or is_open
+        is_asymmetric = source[0] == path.described[0] and may_be_asymmetric
         before, path.remote = path.remote, path.described if is_asymmetric else source
         if path.remote != before and path is self._paths.get(Channel.RTP):
             self._on_moved()

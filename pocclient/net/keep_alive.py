@@ -3,6 +3,7 @@
 from . import environment
 
 _BINDING_INDICATION = bytes.fromhex("0011 0000 2112a442")
+_LONGEST = 548  # RFC 8489, 6.1
 
 
 def new() -> bytes:
@@ -11,5 +12,5 @@ def new() -> bytes:
 
 
 def is_one(datagram: bytes) -> bool:
-    """Ours, or the empty datagram that others send."""
-    return datagram[:2] in (b"", _BINDING_INDICATION[:2])
+    """STUN, or what others send: nothing at all, or RTP of version 0."""
+    return not datagram or (datagram[0] < 4 and len(datagram) <= _LONGEST)

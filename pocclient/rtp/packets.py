@@ -23,6 +23,7 @@ _PLAIN = 0x80
 """Version 2, with no padding, extension or contributing sources."""
 _BYE = 203
 _REPORT_TYPES = range(200, _BYE + 1)
+_REPORT_HEADS = {200: 28, 201: 8}
 _NTP_EPOCH = 2_208_988_800
 
 # RFC 3611: how a receiver that sends no audio learns the round trip.
@@ -237,6 +238,9 @@ def _parse_control(datagram: bytes) -> Control:
 def _read_report(control: Control, data: bytes) -> None:
     from aiortc import rtp
 
+    if (head := _REPORT_HEADS.get(data[1])) and len(data) > (end := head + 24 * (data[0] & 0x1F)):
+        # aiortc refuses a profile's extension after the blocks (RFC 3550, 6.4.3).
+        data = struct.pack("!BBH", data[0] & ~0x20, data[1], end // 4 - 1) + data[4:end]
     match packet := rtp.RtcpPacket.parse(data)[0]:
         case rtp.RtcpSrPacket() | rtp.RtcpRrPacket():
             control.sender = packet.ssrc

@@ -1,6 +1,7 @@
 """A member that joins by SDP, with ports and keys of its own."""
 
 import asyncio
+from functools import partial
 from typing import Protocol, Self
 
 from .. import tbcp
@@ -130,6 +131,7 @@ class MemberLeg(Leg):
         # A phone's numbering is its adapter's business.
         self.member.encrypted = self.link.encrypted and not self._phone
         is_hold = self.member.agreement.heard and not agreement.heard
+        self.member.send_audio = None if self._phone else partial(self.link.send, Channel.RTP)
         self.member.agree(self._phone.agreement if self._phone else agreement)
         if is_hold and self.member in self.group.core.members:
             # What it sends from now on is at best music, and it may never send its Release.
@@ -218,8 +220,7 @@ class MemberLeg(Leg):
 
     def _tell_group(self, datagram: bytes) -> None:
         if self.member in self.group.core.members:
-            with self.group.acting() as now:
-                self.group.core.receive(self.member, datagram, now)
+            self.group.receive(self.member, datagram)
 
 
 def _terms(group: Group, rights: Rights) -> FloorTerms:

@@ -9,7 +9,7 @@ from ..model import Address, Channel, PayloadFormat
 from ..rtp.packets import RtpPacket
 from ..rtp.repair.history import History
 from ..rtp.repair.resender import Outlet
-from ..rtp.statistics import MAX_DROPOUT
+from ..rtp.statistics import MAX_DROPOUT, MAX_MISORDER
 from .archive import Archive, Identity, Share, Spoken, Stream, identity_of
 from .member import Member, SendToMany
 from .transcoder import Target, Transcoder, target_for
@@ -77,7 +77,9 @@ class Relay:
         if format is not burst.format and format != burst.format:
             return False
         kept = burst.original.history
-        return abs(kept.unwrap(packet.sequence_number) - kept.highest) < MAX_DROPOUT
+        # A talker who does not repair may start its numbers afresh (RFC 3550, A.1).
+        back = MAX_DROPOUT if burst.gaps else MAX_MISORDER
+        return -back < kept.unwrap(packet.sequence_number) - kept.highest < MAX_DROPOUT
 
     def begin(self, talker: Member, ssrc: int, format: PayloadFormat, now: float) -> Spoken:
         self._number = (self._number + 1) % 2**32

@@ -57,7 +57,9 @@ def target_for(
             # Its first packet may be short, as with comfort noise.
             lengths.add(codecs.nearest_ptime(format.codec, talker.ptime))
         if all(length in listener.ptimes or length == ptime for length in lengths):
-            if is_same:
+            # Others' AMR packets grow after the first, with redundancy or when speech begins.
+            is_steady = talker.extended_reports or not CODECS[format.codec].modes({})
+            if is_same and is_steady:
                 return None
             ptime = codecs.nearest_ptime(chosen.codec, max(lengths))
     return Target(*chosen.layout, chosen.parameters.get("mode-set"), ptime)

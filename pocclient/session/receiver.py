@@ -15,6 +15,8 @@ REMEMBERED = 2.0
 """How long copies of a closed burst's packets are kept from starting a new one."""
 AFTERWORD_SILENCE = 1.0
 """In place of T13, for audio that comes after its burst has closed: no Idle will end it."""
+SEAMLESS = 0.06
+"""Too short for the floor to change hands."""
 MAX_ENDED = 4
 
 
@@ -150,7 +152,9 @@ class Receiver:
     def _begin(self, packet: RtpPacket, format: PayloadFormat, now: float) -> None:
         talker = self.talker
         self._is_afterword = False
-        if talker is None or talker.ssrc not in (None, packet.ssrc):
+        if talker is None or not (
+            talker.ssrc in (None, packet.ssrc) or self._is_renamed(packet, now)
+        ):
             earlier = [ended.talker for ended in self._ended if ended.ssrc == packet.ssrc]
             self._is_afterword = bool(earlier) and talker is None and not packet.marker
             talker = earlier[-1] if earlier else self.look_up(packet.ssrc) or Talker()
@@ -161,6 +165,12 @@ class Receiver:
         self.admit(reception)
         self._schedule()
         self.on_burst(reception, packet, now)
+
+    def _is_renamed(self, packet: RtpPacket, now: float) -> bool:
+        """Another maker's server may change its SSRC in the middle of a talker's burst."""
+        current = self.current
+        is_seamless = current and not current.repairable and now < current.last_arrival + SEAMLESS
+        return bool(is_seamless) and self.look_up(packet.ssrc) is None
 
     def _end(self, now: float) -> None:
         if self.current is not None:

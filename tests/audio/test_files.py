@@ -281,3 +281,9 @@ def test_a_header_of_nonsense_is_an_audio_error():
     for rate, channels in ((0, 1), (2**31, 1), (8000, 0), (8000, 999)):
         with pytest.raises(AudioError):
             Audio.from_file(wav[:22] + struct.pack("<HI", channels, rate) + wav[28:])
+
+
+def test_a_big_endian_wav_is_refused_rather_than_said_as_noise(tmp_path):
+    (tmp_path / "old.wav").write_bytes(b"RIFX\0\0\0\x24WAVEfmt " + bytes(100))
+    with pytest.raises(AudioError, match="big-endian"):
+        Audio.from_file(tmp_path / "old.wav")

@@ -2,10 +2,11 @@
 
 import asyncio
 import contextlib
+import re
 
 import pytest
 
-from pocclient import Talker
+from pocclient import Talker, tbcp
 from pocclient.model import Channel
 from pocclient.net import keep_alive
 from pocclient.net.addresses import parse_target
@@ -137,3 +138,26 @@ async def test_the_loser_of_a_forked_offer_does_not_keep_the_media(gap, loser_fi
         await a.say(tone(0.2))
         await asyncio.sleep(0.1)
         assert us.session.stats.packets_received == a.stats.packets_sent
+
+
+async def test_a_handset_that_sends_audio_from_another_port_is_answered_at_its_own():
+    async with group("ann") as (server, ann), server.leg("sip:bob") as leg:
+        with contextlib.ExitStack() as stack:
+            audio, floor, sender = [
+                stack.enter_context(contextlib.closing(await UdpSocket.bind("127.0.0.1")))
+                for _ in range(3)
+            ]
+            got = []
+            audio.on_datagram = lambda data, source: got.append(data)
+            answer = leg.answer(
+                f"v=0\nc=IN IP4 127.0.0.1\nm=audio {audio.address[1]} RTP/AVP 0\n"
+                f"m=application {floor.address[1]} udp TBCP\n"
+            )
+            to_audio, to_floor = (("127.0.0.1", int(p)) for p in re.findall(r"m=\w+ (\d+)", answer))
+            floor.send(tbcp.encode(tbcp.Request(5)), to_floor)
+            await asyncio.sleep(0.1)
+            sender.send(packets.RtpPacket(0, 1, 0, 0, 5, bytes(160)).serialize(), to_audio)
+            floor.send(tbcp.encode(tbcp.Release(5, 0)), to_floor)
+            await asyncio.sleep(0.1)
+            await ann.say(tone(0.5))
+            assert ann.stats.packets_received == 1 and len(got) >= 25

@@ -255,3 +255,19 @@ async def test_audio_that_a_key_press_overtook_is_kept():
         peer.send(tbcp.Idle(1))
         burst = await anext(session.bursts())
         assert (await burst.audio()).duration == pytest.approx(0.08) and burst.loss == 0
+
+
+async def test_a_talker_that_starts_its_numbers_afresh_is_still_transcoded():
+    alaw = "m=audio {port} RTP/AVP 8\r\n"
+    async with (
+        group("ann") as (server, _),
+        phone_in(server, HANDSET) as handset,
+        phone_in(server, alaw, user="sip:phone") as phone,
+    ):
+        await take_floor(handset)
+        await handset.speak(tone(0.5))
+        handset.sequence -= 500
+        await handset.speak(tone(0.5))
+        release(handset)
+        await asyncio.sleep(2)
+    assert len(phone.heard) >= 48

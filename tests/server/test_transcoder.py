@@ -79,6 +79,12 @@ def test_who_needs_what(format, ptime, listener, target):
     assert target_for(format, payload, ANYTHING, listener) == (target and Target(*target))
 
 
+def test_another_makers_amr_is_regrouped_even_if_its_first_packet_fits():
+    payload, handset = burst(AMR, 20)[0].payload, takes(AMR, ptime=20, extended_reports=False)
+    assert target_for(AMR, payload, handset, takes(AMR, ptime=20)) == Target("amr", True, None, 20)
+    assert target_for(AMR, payload, handset, ANYTHING) is None
+
+
 def test_a_short_first_packet_does_not_hide_the_talkers_packet_time():
     payload = burst(AMR, 20)[0].payload
     target = target_for(AMR, payload, takes(AMR, ptime=160), takes(AMR, ptime=20))

@@ -6,7 +6,7 @@ import pytest
 
 import pocclient
 from pocclient import Audio, Scanner, Talker, events, tbcp
-from pocclient.rtp import reception
+from pocclient.rtp import packets, reception
 from pocclient.session import driver
 from tests.support.sessions import (
     events_so_far,
@@ -294,3 +294,15 @@ async def test_asking_for_privacy_takes_a_member_off_the_list():
         await peer.join(server.address, "sip:shy")
         peer.send(tbcp.Request(peer.ssrc, privacy=True))
         assert (await next_event(b, events.Taken)).talker.anonymous and b.members == []
+
+
+async def test_a_talker_keeps_its_name_when_the_server_changes_its_ssrc():
+    async with scripted_server() as (peer, session):
+        peer.send(tbcp.Taken(peer.ssrc, 7, "sip:bob", "Bob"))
+        for n in range(50):
+            packet = packets.RtpPacket(0, n in (0, 25), n, 160 * n, 7 + n // 25, b"\x20" * 160)
+            peer.send(packet.serialize())
+            await asyncio.sleep(0.02)
+        bursts = session.bursts()
+        heard = [await anext(bursts), await anext(bursts)]
+    assert [(burst.talker.name, burst.packets) for burst in heard] == [("Bob", 25)] * 2

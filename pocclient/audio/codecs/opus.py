@@ -24,6 +24,7 @@ LOSSY = 0.01
 _LONGEST = RATE * 120 // 1000
 _SHORTEST = RATE // 400
 _MAX_PAYLOAD = 1200
+_LONGEST_FRAME = RATE * 60 // 1000
 
 # From opus_defines.h.
 _APPLICATION_VOIP = 2048
@@ -100,6 +101,9 @@ class OpusEncoder(Encoder):
         self.expect_loss(0.0)
 
     def encode(self, samples: Samples) -> bytes:
+        # In a packet of several frames libopus starves the speech to pay for the redundancy,
+        # which our decoder does not look for there.
+        self._set(_SET_INBAND_FEC, self._lossy and len(samples) <= _LONGEST_FRAME)
         size = self._opus.opus_encode(
             self._state, samples.tobytes(), len(samples), self._payload, _MAX_PAYLOAD
         )
@@ -111,8 +115,7 @@ class OpusEncoder(Encoder):
         self._opus.opus_encoder_ctl(self._state, _RESET_STATE)
 
     def expect_loss(self, fraction: float) -> None:
-        lossy = self._may_use_fec and fraction >= LOSSY
-        self._set(_SET_INBAND_FEC, lossy)
+        lossy = self._lossy = self._may_use_fec and fraction >= LOSSY
         # Below 10%, libopus protects too few frames to be worth the bits.
         self._set(_SET_PACKET_LOSS_PERC, min(30, max(10, round(100 * fraction))) if lossy else 0)
         self._set(_SET_BITRATE, min(self._ceiling, LOSSY_BITRATE if lossy else BITRATE))
