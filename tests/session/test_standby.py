@@ -166,8 +166,10 @@ def test_calls_come_and_go_under_loss(seed):
         ):
             for _ in range(3):
                 net.loss, net.duplication, net.jitter = 0.3, 0.1, 0.1
-                await a.say(tone(12, rate=8000))
+                saying = asyncio.create_task(a.say(tone(12, rate=8000)))
+                await asyncio.sleep(12)
                 assert unit.state is State.NO_PERMISSION
+                await saying
                 await asyncio.sleep(5)
                 net.loss = 0
                 await asyncio.sleep(10)
