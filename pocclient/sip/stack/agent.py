@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Callable, Coroutine, Sequence
 from typing import Any, TypedDict
 
-from ...errors import PocError
+from ...errors import NetworkError, PocError
 from . import bodies, digest, syntax
 from .conversation import Conversation, as_sips, in_kind
 from .dialog import ALLOW, SESSION_SECONDS, Dialog, Media
@@ -122,7 +122,7 @@ class Agent(Sender):
 
         try:
             transaction = await self.pursue(request, flow, itertools.count(2).__next__, on_sent)
-        except asyncio.CancelledError:
+        except (asyncio.CancelledError, NetworkError):
             if sent:
                 self.finish_later(self._withdraw(sent[-1], media))
             raise
@@ -266,7 +266,7 @@ class Agent(Sender):
         """CANCEL may only follow a response; if the call was answered meanwhile, hang up."""
         await transaction.answered.wait()
         with contextlib.suppress(PocError):
-            if transaction.response is None:
+            if transaction.response is None and transaction.is_proceeding:
                 cancel = transaction.sibling("CANCEL", transaction.request.headers["To"])
                 self.transactions.send(cancel, transaction.flow)
             response = await transaction.final()

@@ -63,6 +63,8 @@ class ClientTransaction(_Timed):
         self.response: Response | None = None
         self.answered = asyncio.Event()
         """Set at the first response of any kind, or when we give up."""
+        self.is_proceeding = False
+        """An INVITE has had a provisional response, without which it may not be cancelled."""
         self.home = flow
         """The flow that it was meant for, which a large request leaves for TCP."""
         self.on_progress: Callable[[Response], None] = lambda response: None
@@ -99,6 +101,7 @@ class ClientTransaction(_Timed):
             self._end_in(TIMEOUT if is_invite else 0)
             self._settled.set()
         elif is_invite:
+            self.is_proceeding = True
             self._stop_repeating()
             self._end_in(RINGING_SECONDS)
             self.on_progress(response)

@@ -296,3 +296,15 @@ async def test_other_requests_leave_a_call_standing(method, code):
         response = await peer.ask(method, invite.contact, within=dialog_of(invite))
         assert response.code == code and not dialog.ended.is_set()
         assert code == 403 or (method in response["Allow"]) == (code == 200)
+
+
+@pytest.mark.parametrize("rings", [True, False])
+async def test_a_call_that_times_out_is_cancelled_if_it_rang(rings):
+    def script(request):
+        return not (rings and request.reply(180))
+
+    async with SipPeer(invites(script)) as peer, caller() as call:
+        with pytest.raises(NetworkError, match="timed out"):
+            await call()
+        await asyncio.sleep(1)
+        assert len(peer.got("CANCEL")) == rings
