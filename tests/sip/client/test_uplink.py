@@ -229,3 +229,12 @@ async def test_with_no_proxy_the_service_route_is_the_next_hop_if_it_can_be_foun
         await bob.dial("ops")
         (invite,) = (core if route == core.address else registrar).got("INVITE")
         assert invite["Route"] == f"<sip:{route};lr>" and not core.got("REGISTER")
+
+
+async def test_a_registrar_that_wants_a_longer_registration_gets_it():
+    def script(request):
+        is_brief = request.method == "REGISTER" and request["Expires"] == "120"
+        return is_brief and not request.reply(423, "Min-Expires: 600")
+
+    async with SipPeer(script) as peer, waiting():
+        assert [each["Expires"] for each in peer.got("REGISTER")] == ["120", "600"]
