@@ -56,8 +56,7 @@ class Earpiece(MediaStreamTrack):
             self._encoder = _encoder(_opus_rate(audio))
             self._catch_up(0)
         self._catch_up(MAX_DRIFT)
-        samples = np.ascontiguousarray(audio.samples)  # PyAV refuses a view that runs backwards.
-        frame = av.AudioFrame.from_ndarray(samples[None], format="s16", layout="mono")
+        frame = av.AudioFrame.from_ndarray(audio.samples[None], format="s16", layout="mono")
         frame.sample_rate = audio.rate
         for packet in self._encoder.encode(frame):
             self._send(bytes(packet))
