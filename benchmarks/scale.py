@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import os
 import statistics
 import time
@@ -14,7 +15,7 @@ import pocclient
 from .rig import CpuMeter, Result, allow_many_files, resident_megabytes, server, talker
 
 SECONDS = 15
-COUNTS = (100, 200)
+COUNTS = (150, 200)
 LATE = 0.020
 """A frame is late if it comes this long after the one before has run out."""
 
@@ -44,13 +45,17 @@ async def _decode(address: str, count: int) -> tuple[float, float, float]:
             await stack.enter_async_context(pocclient.connect(address)) for _ in range(count)
         ]
         listeners = [asyncio.create_task(listen(session)) for session in sessions]
+        gc.collect()
+        gc.freeze()  # As the manual advises: a full collection takes several frames.
         with talker(address):
             cpu = CpuMeter([os.getpid()])
             await asyncio.sleep(SECONDS)
-            measured = cpu.percent(), 100 * late / frames, resident_megabytes()
+            # What an overloaded core has not come to is late as well.
+            unplayed = max(0, round(0.99 * 50 * SECONDS * count) - frames)
+            share = 100 * (late + unplayed) / (frames + unplayed)
+            measured = cpu.percent(), share, resident_megabytes()
             for listener in listeners:
                 listener.cancel()
-    assert frames > 0.98 * 50 * SECONDS * count
     return measured
 
 

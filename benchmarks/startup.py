@@ -13,6 +13,7 @@ from .rig import POC, Result
 RUNS = 15
 COMMANDS = {
     "import pocclient": [sys.executable, "-c", "import pocclient"],
+    "from pocclient import connect": [sys.executable, "-c", "from pocclient import connect"],
     "import numpy": [sys.executable, "-c", "import numpy"],
     "poc --help": [*POC, "--help"],
     "import click": [sys.executable, "-c", "import click"],
@@ -33,6 +34,8 @@ def run() -> Iterator[Result]:
     took = {name: statistics.median(each[name] for each in rounds) for name in COMMANDS}
     for ours, peer, most in (
         ("import pocclient", "import numpy", 2),
+        ("from pocclient import connect", "import numpy", None),
         ("poc --help", "import click", 3),
     ):
-        yield Result(f"`{ours}`", took[ours], "ms", most * took[peer], (f"`{peer}`", took[peer]))
+        target = most and most * took[peer]
+        yield Result(f"`{ours}`", took[ours], "ms", target, (f"`{peer}`", took[peer]))

@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING
 from . import events, tbcp
 from .audio.pcm import Audio
 from .audio.raw import RawFormat
-from .connecting import ConnectOptions, connect
 from .errors import (
     AudioError,
     AuthenticationError,
@@ -31,21 +30,37 @@ from .errors import (
 )
 from .floor.timers import Timers
 from .model import Call, State, Talker, printable
-from .scanner import Scanner
-from .session.burst import Burst
-from .session.session import Session, Stats
-from .session.writing import Floor
 from .tbcp import DenyReason, Priority, RevokeReason, SessionType
+
+_LOADED_LATE = {
+    "ConnectOptions": "connecting",
+    "connect": "connecting",
+    "Scanner": "scanner",
+    "Burst": "session.burst",
+    "Session": "session.session",
+    "Stats": "session.session",
+    "Floor": "session.writing",
+}
 
 if TYPE_CHECKING:
     from . import sdp, server, sync
+    from .connecting import ConnectOptions, connect
+    from .scanner import Scanner
+    from .session.burst import Burst
+    from .session.session import Session, Stats
+    from .session.writing import Floor
 else:
 
     def __getattr__(name: str) -> object:
-        """Most programs need none of these, so each is loaded when it is first named."""
-        if name in ("sdp", "server", "sync"):
+        """Few programs need client, server and captures alike, so each is loaded when named."""
+        if name in ("capture", "sdp", "server", "sync"):
             return importlib.import_module(f".{name}", __name__)
+        if name in _LOADED_LATE:
+            return getattr(importlib.import_module(f".{_LOADED_LATE[name]}", __name__), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
 
 
 __all__ = [

@@ -29,6 +29,8 @@ CONCEALED = 0.045
 """A hole up to this long is made up at once. A longer one that can be repaired is waited for."""
 REORDERED_REPAIRS = 0.045
 SCATTERED_HOLES, SCATTERED_PACKETS = 6, 100
+LONGEST_MADE_UP = 0.4
+"""In a recording. By then it has faded, and a few packets must not cost minutes of decoding."""
 RAMP = 0.005
 LATE_LEAD = 0.05
 
@@ -253,8 +255,10 @@ def _ramp(samples: Samples, rate: int) -> Samples:
 
 def _mend(decoder: Decoder, gap: int, lost: int, following: Arrival) -> list[Samples]:
     """`gap` samples in place of `lost` packets, of which redundancy may bring back the last."""
-    last = gap // lost if lost else 0
-    parts = [decoder.conceal(gap - last)] if gap > last else []
+    longest = round(LONGEST_MADE_UP * decoder.rate)
+    last = min(gap // lost, longest) if lost else 0
+    made_up = min(gap - last, longest)
+    parts = [np.pad(decoder.conceal(made_up), (0, gap - last - made_up))] if made_up else []
     if last:
         recovered = _recover(decoder, following)
         if recovered is None:

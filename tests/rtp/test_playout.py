@@ -208,3 +208,16 @@ async def test_mouth_to_ear_is_a_frame_the_path_and_the_least_margin(net, hop, m
         await anext(aiter(await anext(b.bursts())))
         assert now() - spoken == pytest.approx(0.02 + 2 * hop + margin)
         await speaking
+
+
+def test_a_long_gap_in_a_recording_is_silence_and_costs_no_decoding():
+    codec, made_up = CODECS["pcmu"], []
+    (_, first), (_, second) = packetise(tone(0.04, rate=8000))
+    second.timestamp += 100 * 8000
+    reception = Reception(Talker(), codec.format, first, DelayEstimator())
+    reception.add(first, 0)
+    reception.add(second, 100)
+    decoder = codec.decoder(codec.format)
+    decoder.conceal = lambda count: made_up.append(count) or np.zeros(count, np.int16)
+    assert len(playout.record(reception, decoder)) == 100.04 * 8000
+    assert sum(made_up) < 8000

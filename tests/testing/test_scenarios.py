@@ -26,9 +26,9 @@ def test_sessions_come_back(first):
     assert {"Reconnecting", "late", "repaired", "direct", "udp", "tcp"} <= set(seen)
 
 
-@pytest.mark.parametrize("seed", [373, 1127])
+@pytest.mark.parametrize("seed", [373, 1127, 3369])
 def test_rare_turns_of_events(seed):
-    """A span outruns the Welcome; a standby client sleeps through the end of its call."""
+    """A span outruns the Welcome, a call ends in a client's sleep, a stray INVITE comes late."""
     assert scenarios.run("journey", seed)["Granted"]
 
 

@@ -8,6 +8,7 @@ from ...errors import CallRejected, InvalidArgument, NetworkError, NotConnected,
 from ...model import NEVER
 from ...net import addresses
 from ...net.waiting import first_of
+from ..poc.names import TAKEN_OVER
 from ..stack import syntax
 from ..stack.dialog import Dialog
 from ..stack.fields import URI
@@ -18,12 +19,15 @@ BYE_SECONDS = 0.5
 """A server that ends a call may stop its media this long before its BYE arrives."""
 RESCUE_SECONDS = 30.0
 """How long we try to save a call between users, which cannot simply be made again."""
+STRAY_SECONDS = 40.0
+"""An INVITE that we gave up on may still arrive, and take the place of our next call."""
 _CALLS_BETWEEN_USERS = ("1-1", "adhoc")
 
 
 class StandingCall(Client):
     recipients: Sequence[URI] = ()
     _rescue_until = NEVER
+    _stray_until = -NEVER
     _is_slow = False
     _abandoned: Dialog | None = None
 
@@ -68,7 +72,8 @@ class StandingCall(Client):
         has_hope = endpoint.is_up or (is_between_users and now < self._rescue_until)
         if has_hope and not dialog.ended.is_set():
             return
-        if dialog.ended.is_set() and not dialog.broken:
+        is_our_own_doing = dialog.reason == TAKEN_OVER and now < self._stray_until
+        if dialog.ended.is_set() and not (dialog.broken or is_our_own_doing):
             endpoint.driver.close(_why_ended(dialog))
         elif is_between_users:
             # Coming back to it would ring them again.
@@ -93,6 +98,9 @@ class StandingCall(Client):
                 dialog = await call
             except PocError:
                 self._is_slow = False
+                raise
+            except asyncio.CancelledError:
+                self._stray_until = self.endpoint.driver.now() + STRAY_SECONDS
                 raise
         self._is_slow = False
         return dialog

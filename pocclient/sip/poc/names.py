@@ -32,3 +32,7 @@ def session_type_of(message: Message) -> SessionType:
     focus = syntax.contact_of(message)
     kind = focus.uri.parameters.get("session") if focus else None
     return SESSION_TYPES.get((kind or "").lower(), SessionType.NONE)
+
+
+TAKEN_OVER = "A newer session of the same device has taken over"
+"""The reason in our server's BYE for a call that another has replaced."""

@@ -2,6 +2,7 @@
 
 import asyncio
 
+from ..poc.names import TAKEN_OVER
 from ..stack.syntax import Refusal
 from .devices import Device
 from .focus import Focus
@@ -52,4 +53,4 @@ def _bury(focus: Focus, seats: list[Seat]) -> None:
     for seat in seats:
         seat.leg.member.lost = True
         # Not 408: if it is alive after all, the two would go on pushing each other out.
-        focus.end(seat, Refusal(403, "A newer session of the same device has taken over"))
+        focus.end(seat, Refusal(403, TAKEN_OVER))
