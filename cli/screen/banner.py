@@ -31,6 +31,8 @@ def banner(status: Status, how_to_talk: str) -> Banner:
         case State.RINGING:
             caller = _caller(channel.call)
             return Banner("waiting", f"INCOMING CALL from {caller}", "a accept   x refuse")
+        case State.STANDBY if channel.dialling:
+            return Banner("waiting", "CALLING", printable(", ".join(channel.dialling)))
         case State.STANDBY:
             waits = "Do not disturb" if channel.do_not_disturb else "Waiting for a call"
             return Banner("quiet", "STANDBY", waits)

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import json
+import logging
 import math
 import os
 import stat
@@ -21,6 +22,8 @@ from .retention import Retention
 
 if sys.platform != "win32":
     import fcntl
+
+log = logging.getLogger(__name__)
 
 INDEX = "index.jsonl"
 NOTE = ".unfinished"
@@ -87,6 +90,7 @@ class Archive:
         self._index = folder / INDEX
         self._retention = retention
         self._pruned_at = -math.inf
+        self._unread = 0
 
     @property
     def needs_pruning(self) -> bool:
@@ -145,6 +149,15 @@ class Archive:
             if deleted:
                 kept = (line for line, listed in lines if not listed or listed.name not in deleted)
                 _replace(self._index, b"".join(kept))
+        unread = sum(bool(line.strip()) and not listed for line, listed in lines)
+        if unread > self._unread:
+            self._unread = unread
+            log.warning(
+                "%d lines of %s cannot be read, so their files are kept. "
+                "It must be UTF-8, with one JSON object on each line.",
+                unread,
+                self._index,
+            )
 
     def _lines(self) -> list[bytes]:
         try:

@@ -125,7 +125,7 @@ class Radio:
         return self._ask(lambda session: session.refuse(busy=busy))
 
     def dial(self, *targets: str) -> Pending[None]:
-        return self._ask(lambda session: session.dial(*targets))
+        return self._runner.submit(lambda: self._station.channel.dial(targets))
 
     def hang_up(self) -> Pending[None]:
         return self._ask(lambda session: session.hang_up())

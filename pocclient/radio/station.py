@@ -24,6 +24,7 @@ from .volumes import TalkerVolumes
 
 CAPTURE_DELAY = 0.04
 """What was said just before the release is still in the sound card for this long."""
+SAME_ALERT = 2.0
 
 _TONES: dict[type[events.Event], str] = {
     events.Granted: "go-ahead",
@@ -66,6 +67,7 @@ class Station:
         self._publish = publish
         self._button = Button(settings.button) if settings.button else None
         self._busy = BusySignal(settings.busy, lambda change: publish(None, change))
+        self._last_alert: tuple[Tuned, events.Alerted, float] | None = None
         self._stopping = asyncio.Event()
         self._background: set[asyncio.Task[Any]] = set()
 
@@ -165,6 +167,8 @@ class Station:
         recording = self._tasks.create_task(self._record(channel, bursts))
         with contextlib.suppress(PocError):  # Closed has told of it.
             async for event in channel.session.events():
+                if isinstance(event, events.Alerted) and self._is_repeat(channel, event):
+                    continue
                 channel.follow(event)
                 self.keying.follow(channel, event)
                 self._show_busy()
@@ -180,6 +184,14 @@ class Station:
         with contextlib.suppress(PocError):
             async for burst in bursts:
                 self._publish(channel.label, Heard(await record(burst, channel.label)))
+
+    def _is_repeat(self, channel: Tuned, alert: events.Alerted) -> bool:
+        """A server alerts each of a user's sessions, and several may be this radio's."""
+        now, last = asyncio.get_running_loop().time(), self._last_alert
+        if last and last[0] is not channel and last[1] == alert and now < last[2] + SAME_ALERT:
+            return True
+        self._last_alert = (channel, alert, now)
+        return False
 
     def _attempt(self, action: Callable[[], object]) -> None:
         try:

@@ -26,6 +26,8 @@ class ChannelStatus:
     position: int | None = None
     """How many are ahead of us while we are queued."""
     call: Call | None = None
+    dialling: tuple[str, ...] = ()
+    """Those whom we are calling, until somebody answers."""
     time_left: float | None = None
     retry_after: float = 0.0
     encrypted: bool = False

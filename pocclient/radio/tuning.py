@@ -29,6 +29,7 @@ class Tuned:
         self.is_closed = False
         self._target = channel.target
         self._changes: ChannelOptions = {}
+        self._dialling: tuple[str, ...] = ()
         self._position: int | None = None
         self._participants: int | None = None
 
@@ -75,6 +76,13 @@ class Tuned:
         else:
             self._changes |= options
 
+    async def dial(self, targets: tuple[str, ...]) -> None:
+        self._dialling = targets
+        try:
+            await self.session.dial(*targets)
+        finally:
+            self._dialling = ()
+
     def follow(self, event: events.Event) -> None:
         match event:
             case events.Queued(position):
@@ -108,6 +116,7 @@ class Tuned:
             participants=self._participants,
             position=self._position if session.state is State.QUEUED else None,
             call=session.call,
+            dialling=self._dialling,
             time_left=session.time_left,
             retry_after=session.retry_after,
             encrypted=session.encrypted,

@@ -3,6 +3,7 @@
 Importing aiortc takes longer than all the rest, so it waits for the first report.
 """
 
+import functools
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -18,10 +19,12 @@ from .notices import Notice
 MAX_DATAGRAM = 4096
 MAX_CHUNKS = 31
 MAX_NACKED = 512
+_REMEMBERED_NAMES = 4096
+"""A member says who it is in every report, and is named in every other member's."""
 _RTP_HEADER = struct.Struct("!BBHII")
 _PLAIN = 0x80
 """Version 2, with no padding, extension or contributing sources."""
-_BYE = 203
+_SDES, _BYE = 202, 203
 _REPORT_TYPES = range(200, _BYE + 1)
 _REPORT_HEADS = {200: 28, 201: 8}
 _NTP_EPOCH = 2_208_988_800
@@ -159,10 +162,12 @@ def build_report(
     echo: tuple[int, int] | None = None,
     held: float = 0.0,
     left: Sequence[int] = (),
+    described: Sequence[bytes] = (),
 ) -> bytes:
     """A compound packet: the report, SDES for `members` (the sender first), XR and BYE.
 
-    `held` is the seconds since the reference time in `echo` came.
+    `held` is the seconds since the reference time in `echo` came. `described` is more members,
+    as `describe` gives them.
     """
     from aiortc import rtp
 
@@ -171,8 +176,9 @@ def build_report(
         data = bytes(rtp.RtcpSrPacket(ssrc, rtp.RtcpSenderInfo(**vars(sender_info)), reports))
     else:
         data = bytes(rtp.RtcpRrPacket(ssrc, reports))
-    chunks = [rtp.RtcpSourceInfo(member.ssrc or 0, _describe(member)) for member in members]
-    data += bytes(rtp.RtcpSdesPacket(chunks))
+    chunks = [*(describe(each.ssrc, each.uri, each.name) for each in members), *described]
+    names = b"".join(chunks)
+    data += struct.pack("!BBH", 0x80 | len(chunks), _SDES, len(names) // 4) + names
     extended = b""
     if reference_time is not None:
         extended += _REFERENCE_TIME.pack(4, 2, reference_time)
@@ -208,9 +214,12 @@ def _build_nack(ssrc: int, nack: Nack) -> bytes:
     return b"".join(bytes(rtp.RtcpRtpfbPacket(kind, ssrc, nack.source, s)) for s in sides if s)
 
 
-def _describe(member: Talker) -> list[tuple[int, bytes]]:
-    texts = ((items.CNAME, member.uri), (items.NAME, member.name))
-    return [(kind, items.encode_text(text)) for kind, text in texts if text]
+@functools.lru_cache(_REMEMBERED_NAMES)
+def describe(ssrc: int | None, uri: str | None, name: str | None) -> bytes:
+    """One member's chunk of SDES."""
+    texts = ((items.CNAME, uri), (items.NAME, name))
+    written = b"".join(items.write_item(kind, text) for kind, text in texts if text)
+    return items.pad((ssrc or 0).to_bytes(4) + written + b"\0")
 
 
 def _parse_control(datagram: bytes) -> Control:
@@ -218,7 +227,10 @@ def _parse_control(datagram: bytes) -> Control:
     packets = wire.split(datagram)
     for packet in packets:
         try:
-            if packet[1] in _REPORT_TYPES:
+            if packet[1] == _SDES:
+                read = _read_own_name if packet[0] == 0x81 and len(packet) < 600 else _read_names
+                control.members += read(packet)
+            elif packet[1] in _REPORT_TYPES:
                 _read_report(control, packet)
             elif packet[1] == _EXTENDED_REPORT:
                 _read_extended(control, packet)
@@ -247,13 +259,23 @@ def _read_report(control: Control, data: bytes) -> None:
             control.blocks += [ReportBlock(**vars(block)) for block in packet.reports]
             if isinstance(packet, rtp.RtcpSrPacket):
                 control.sender_info = SenderInfo(**vars(packet.sender_info))
-        case rtp.RtcpSdesPacket():
-            for chunk in packet.chunks:
-                texts = {kind: value.decode(errors="replace") for kind, value in chunk.items}
-                if uri := texts.get(items.CNAME):
-                    control.members.append(Talker(uri, texts.get(items.NAME) or None, chunk.ssrc))
         case rtp.RtcpByePacket():
             control.left += packet.sources
+
+
+def _read_names(data: bytes) -> tuple[Talker, ...]:
+    from aiortc import rtp
+
+    packet, members = rtp.RtcpPacket.parse(data)[0], []
+    assert isinstance(packet, rtp.RtcpSdesPacket)
+    for chunk in packet.chunks:
+        texts = {kind: value.decode(errors="replace") for kind, value in chunk.items}
+        if uri := texts.get(items.CNAME):
+            members.append(Talker(uri, texts.get(items.NAME) or None, chunk.ssrc))
+    return tuple(members)
+
+
+_read_own_name = functools.lru_cache(_REMEMBERED_NAMES)(_read_names)
 
 
 def _read_extended(control: Control, packet: bytes) -> None:

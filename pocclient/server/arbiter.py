@@ -14,6 +14,7 @@ from .turn import Claim, Turn
 
 logger = logging.getLogger(__name__)
 
+CROWD = 100
 STRAY_AUDIO_GAP = 1.0
 """Audio this soon after a turn, or after a warning, was probably on its way already."""
 RESEND_TIME = 5.0
@@ -35,6 +36,7 @@ class Arbiter:
         self.turn: Turn | None = None
         self.queue: list[Claim] = []
         self.was_used = False
+        self._counted: tuple[Turn | None, int, int] = (None, 0, 0)
 
     @property
     def deadline(self) -> float:
@@ -42,7 +44,12 @@ class Arbiter:
 
     @property
     def participants(self) -> int:
-        return sum(member.in_audience for member in self.members)
+        turn, size, count = self._counted
+        # Every member's report is answered with this, so a crowd is not counted for each.
+        if size < CROWD or turn is not self.turn or size != len(self.members):
+            count = sum(member.in_audience for member in self.members)
+            self._counted = (self.turn, len(self.members), count)
+        return count
 
     def holds(self, member: Member) -> bool:
         return self.turn is not None and self.turn.member is member

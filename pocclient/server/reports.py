@@ -32,7 +32,8 @@ class Reporter:
         reference = self.ntp_time(now) if echo and member.greeted else None
         answer = packets.build_report(
             self.ssrc,
-            [self._me, *_correction(member, report), *self._roster_page(member)],
+            [self._me, *_correction(member, report)],
+            described=self._roster_page(member),
             blocks=self._blocks(member, now),
             reference_time=reference,
             echo=echo,
@@ -76,18 +77,19 @@ class Reporter:
             return []
         return [m for m in self.members if m is not about and _gets_roster(m)]
 
-    def _roster_page(self, member: Member) -> list[Talker]:
+    def _roster_page(self, member: Member) -> list[bytes]:
         """As many of the others as fit; the next report goes on from there."""
         everyone = list(self.members) if _gets_roster(member) else []
-        page: list[Talker] = []
+        page: list[bytes] = []
         room = ROSTER_BYTES
         for _ in everyone:
             other = everyone[member.roster_cursor % len(everyone)]
             if other is not member and _is_listed(other):
-                room -= 12 + sum(min(255, len(t.encode())) for t in (other.uri, other.name or ""))
+                chunk = packets.describe(other.ssrc, other.uri, other.name)
+                room -= len(chunk)
                 if room < 0 or len(page) == packets.MAX_CHUNKS - 2:
                     break
-                page.append(other.identity)
+                page.append(chunk)
             member.roster_cursor += 1
         return page
 

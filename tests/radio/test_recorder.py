@@ -65,7 +65,7 @@ async def test_an_unfinished_recording_is_indexed_once_and_only_when_its_writer_
     assert entry["duration"] == round(Audio.from_file(tmp_path / entry["file"]).duration, 3) > 0.9
 
 
-def test_only_old_files_that_the_index_lists_are_deleted(tmp_path):
+def test_only_old_files_that_the_index_lists_are_deleted(tmp_path, caplog):
     (folder := tmp_path / "calls").mkdir()
     for name, days in (("old.wav", 31), ("new.wav", 29), ("../out.wav", 99), ("notes.txt", 99)):
         add_old(folder, name, days)
@@ -83,6 +83,7 @@ def test_only_old_files_that_the_index_lists_are_deleted(tmp_path):
         "notes.txt",
     ]
     assert (folder / "index.jsonl").read_bytes().splitlines() == before[1:]
+    assert "8 lines of" in caplog.text
 
 
 def test_an_index_that_an_editor_saved_is_still_read(tmp_path):

@@ -16,6 +16,7 @@ from pocclient.radio.volumes import TalkerVolumes
 from pocclient.server import serve
 from tests.support.repair import field
 from tests.support.sessions import group, heard, join, now
+from tests.support.sip import HOST, closed_server, log_in
 from tests.support.sound import SPEECH, intelligibility, loud_seconds, pitch, silence, tone
 
 RATE = 48000
@@ -320,3 +321,30 @@ def test_a_damaged_file_of_volumes_is_named_and_left_alone(tmp_path, text):
     with pytest.raises(AudioError, match=r"v\.json.*Mend or delete"):
         TalkerVolumes(path).save(Talker("sip:a@x"))
     assert path.read_text() == text
+
+
+async def test_an_alert_to_two_channels_of_one_user_rings_once(room):
+    bob = {"user": "bob", "password": "bob-secret"}
+    async with (
+        closed_server(),
+        log_in(f"sip:ops@{HOST}", "ann") as ann,
+        radio(f"sip:ops@{HOST}", f"sip:{HOST}", **bob) as station,
+    ):
+        for _ in range(2):
+            await ann.alert("bob", text="Gate")
+            await asyncio.sleep(0.5)
+        assert len(station.seen(events.Alerted)) == room.signals.count("alert") == 2
+
+
+async def test_the_status_says_whom_we_call_while_it_rings():
+    async with (
+        closed_server(),
+        log_in(f"sip:{HOST}", "ann", answer="ask") as ann,
+        radio(f"sip:{HOST}", user="bob", password="bob-secret") as station,
+    ):
+        dialling = asyncio.create_task(station.channel.dial(("ann",)))
+        await until(lambda: ann.state is State.RINGING)
+        assert station.status().channel.dialling == ("ann",)
+        ann.accept()
+        await dialling
+        assert station.status().channel.dialling == ()

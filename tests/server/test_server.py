@@ -1,6 +1,7 @@
 """The server's rules, seen by scripted clients."""
 
 import asyncio
+import contextlib
 
 import pytest
 
@@ -288,3 +289,12 @@ async def test_a_port_in_use_is_named():
 def test_impossible_policies_are_refused(rule):
     with pytest.raises(InvalidArgument):
         Policy(**rule)
+
+
+async def test_a_crowd_is_counted_again_when_somebody_joins():
+    async with group("a") as (server, a), contextlib.AsyncExitStack() as stack:
+        await a.press()
+        for number in range(110):
+            last = await stack.enter_async_context(join(server.address, str(number)))
+            a.feed(tone(0.02))
+        assert (await next_event(last, events.Taken)).participants == 111
