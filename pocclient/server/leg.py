@@ -1,7 +1,6 @@
 """A member that joins by SDP, with ports and keys of its own."""
 
 import asyncio
-from functools import partial
 from typing import Protocol, Self
 
 from .. import tbcp
@@ -131,7 +130,6 @@ class MemberLeg(Leg):
         # A phone's numbering is its adapter's business.
         self.member.encrypted = self.link.encrypted and not self._phone
         is_hold = self.member.agreement.heard and not agreement.heard
-        self.member.send_audio = None if self._phone else partial(self.link.send, Channel.RTP)
         self.member.agree(self._phone.agreement if self._phone else agreement)
         if is_hold and self.member in self.group.core.members:
             # What it sends from now on is at best music, and it may never send its Release.

@@ -42,8 +42,6 @@ class Member:
     """Where it is, for the operator."""
     outlet: SendToMany | None = None
     """A cheaper way to send audio to its address, shared by all on its socket."""
-    send_audio: Callable[[bytes], None] | None = None
-    """The same for a member with a socket of its own."""
     signalled: bool = False
     """It came by SDP, so its ports say who it is, and its SSRC may change."""
     encrypted: bool = False

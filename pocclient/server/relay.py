@@ -1,8 +1,7 @@
 """Carries the holder's audio to everybody else, in a form that each can take."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
-from functools import partial
 from random import Random
 
 from ..model import Address, Channel, PayloadFormat
@@ -27,7 +26,7 @@ class _Audience:
     """The listeners who get a stream's packets in the very same bytes."""
 
     addresses: dict[SendToMany, list[Address]] = field(default_factory=dict)
-    senders: list[Callable[[bytes], None]] = field(default_factory=list)
+    members: list[Member] = field(default_factory=list)
     ringing: list[Member] = field(default_factory=list)
 
     def add(self, member: Member) -> None:
@@ -36,13 +35,13 @@ class _Audience:
         elif member.outlet and member.address:
             self.addresses.setdefault(member.outlet, []).append(member.address)
         else:
-            self.senders.append(member.send_audio or partial(member.send, Channel.RTP))
+            self.members.append(member)
 
     def send(self, data: bytes, now: float) -> None:
         for outlet, addresses in self.addresses.items():
             outlet(data, addresses)
-        for send in self.senders:
-            send(data)
+        for member in self.members:
+            member.send(Channel.RTP, data)
         for member in self.ringing:
             member.deliver(Channel.RTP, data, now)
 

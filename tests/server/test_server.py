@@ -5,13 +5,22 @@ import contextlib
 
 import pytest
 
-from pocclient import DenyReason, InvalidArgument, NetworkError, Priority, RevokeReason, tbcp
+from pocclient import (
+    DenyReason,
+    InvalidArgument,
+    NetworkError,
+    Priority,
+    RevokeReason,
+    events,
+    tbcp,
+)
 from pocclient.model import ANONYMOUS_URI, Talker
 from pocclient.net import environment
 from pocclient.rtp import packets
 from pocclient.server import Policy, Rights, serve
 from pocclient.testing import ScriptedPeer
-from tests.support.sessions import now, rtp, scripted_clients, uri
+from tests.support.sessions import group, join, next_event, now, rtp, scripted_clients, uri
+from tests.support.sound import tone
 
 
 async def take(peer, *fields):

@@ -168,6 +168,8 @@ async def test_only_the_server_is_listened_to(separate_port):
 
 
 def live_objects():
+    for bounded in (packets.describe, packets._read_own_name):
+        bounded.cache_clear()
     gc.collect()
     return sys.getallocatedblocks()
 
