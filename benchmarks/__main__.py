@@ -31,7 +31,7 @@ def row(result: Result) -> str:
     peer = ratio = target = ""
     if result.peer:
         peer = f"{result.peer[0]} {amount(result.peer[1])}"
-        ratio = f"{result.value / result.peer[1]:.2f}"
+        ratio = f"{result.value / result.peer[1]:.2f}" if result.peer[1] else ""
     if result.target is not None:
         sign = "≥" if result.at_least else "≤"
         target = f"{sign} {amount(result.target)}, {'met' if result.met else '**missed**'}"

@@ -301,9 +301,9 @@ def test_impossible_policies_are_refused(rule):
 
 
 async def test_a_crowd_is_counted_again_when_somebody_joins():
-    async with group("a") as (server, a), contextlib.AsyncExitStack() as stack:
+    async with group("a", "b") as (server, a, _), contextlib.AsyncExitStack() as stack:
         await a.press()
         for number in range(110):
             last = await stack.enter_async_context(join(server.address, str(number)))
             a.feed(tone(0.02))
-        assert (await next_event(last, events.Taken)).participants == 111
+        assert (await next_event(last, events.Taken)).participants == 112

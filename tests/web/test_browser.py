@@ -11,6 +11,7 @@ import pytest
 from aioice import stun
 from playwright.sync_api import expect
 
+from benchmarks.hearing import intelligibility  # It allows for a browser's stretching of time.
 from pocclient import Audio, sip, sync, web
 from pocclient.server import Policy, serve
 from tools import browser as chrome
@@ -18,7 +19,7 @@ from tools import browser as chrome
 from ..support.processes import server_process, threaded
 from ..support.programs import POC, need, poc, running, unavailable, wait_for
 from ..support.sip import certificate
-from ..support.sound import frames, intelligibility, librivox, pitch, tone
+from ..support.sound import frames, librivox, pitch, tone
 from .test_gateway import TEAM
 
 pytestmark = pytest.mark.field
