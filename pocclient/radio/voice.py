@@ -12,7 +12,7 @@ from ..audio.speech import FRAME, Frame, SpeechDetector, Wave
 
 TARGET = -22.0
 """The level of speech, in dBFS. It leaves room for peaks."""
-TOLERANCE = 1.0
+TOLERANCE = 0.75
 MAX_GAIN = 36.0
 LOUDEST_NOISE = -34.0
 """The gain is not raised to make the noise louder than this."""

@@ -7,4 +7,5 @@ TARGETS = {
     **dict.fromkeys(("client", "server", "phone", "payload", "sdp"), "media"),
     **dict.fromkeys(("sip", "xml", "sip_server", "sip_client"), "signalling"),
     **dict.fromkeys(("capture", "audio_file", "invitation"), "files"),
+    "page": "web",
 }
