@@ -13,7 +13,7 @@ def page(data: bytes) -> None:
 
 def seeds(target: str) -> list[bytes]:
     return [
-        b'{"type": "join", "name": "Ann", "user": "ann", "password": "\\u00e4"}',
-        b'{"type": "press", "at": 1.5}',
+        b'{"type": "join", "offer": "v=0", "name": "Ann", "user": "ann", "password": "\\u00e4"}',
+        b'{"type": "press", "number": 1, "at": 1.5}',
         b'{"type": "replay", "burst": 3}',
     ]
