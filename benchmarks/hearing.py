@@ -1,5 +1,6 @@
 """Finding what was said in what was played, which may have paused, hurried or lost some of it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +18,8 @@ SYLLABLE = 12
 """Speech is sought in pieces of this many hops: 60 ms."""
 ALIKE = 3.5
 """The mean difference in dB over the bands of a piece, up to which it counts as the same."""
-LONGEST_DELAY = 5.0
+LONGEST_SHIFT = 5
+"""In seconds, either way: a peer that leaves out what it lost plays the rest early."""
 PHRASE = RATE * 2 // 5
 
 
@@ -30,7 +32,7 @@ class Found:
     share: float
 
 
-def find_speech(said: Audio, played: Audio, earliest: float = -1.0) -> Found:
+def find_speech(said: Audio, played: Audio) -> Found:
     ours = _spectrogram(said)
     theirs = _spectrogram(Audio.join([played, Audio(np.zeros(len(said), np.int16), said.rate)]))
     candidates = sliding_window_view(theirs, SYLLABLE, axis=0)
@@ -40,8 +42,8 @@ def find_speech(said: Audio, played: Audio, earliest: float = -1.0) -> Found:
     ]
     pairs = []
     for at in starts:
-        first = max(0, at + round(earliest * RATE / HOP))
-        near = candidates[first : at + round(LONGEST_DELAY * RATE / HOP)]
+        first = max(0, at - LONGEST_SHIFT * RATE // HOP)
+        near = candidates[first : at + LONGEST_SHIFT * RATE // HOP]
         distance = np.abs(near - ours[at : at + SYLLABLE].T).mean(axis=(1, 2))
         if distance.min() < ALIKE:
             pairs.append((at, first + int(distance.argmin())))
@@ -52,15 +54,23 @@ def find_speech(said: Audio, played: Audio, earliest: float = -1.0) -> Found:
     return Found(times[in_step, 0], times[in_step, 1], in_step.sum() / len(starts))
 
 
+def delays(said: Audio, frames: Sequence[Audio], times: Sequence[float]) -> list[float]:
+    """Of each piece of speech, given when each frame was played after the first was said."""
+    found = find_speech(said, Audio.join(frames))
+    starts = np.cumsum([0, *(frame.duration for frame in frames[:-1])])
+    return list(np.interp(found.found_at, starts, times) - found.said_at)
+
+
 def intelligibility(said: Audio, played: Audio) -> float:
     """STOI, with each 400 ms aligned by itself."""
     found = find_speech(said, played)
     ours = said.resample(RATE).samples.astype(float)
-    theirs = np.pad(played.resample(RATE).samples.astype(float), (RATE, len(ours) + 6 * RATE))
+    lead = (LONGEST_SHIFT + 1) * RATE
+    theirs = np.pad(played.resample(RATE).samples.astype(float), (lead, len(ours) + lead))
     shifts, slack, aligned = found.found_at - found.said_at, RATE // 25, []
     for at in range(0, len(ours), PHRASE):
         nearest = np.argsort(np.abs(found.said_at - (at + PHRASE / 2) / RATE))[:5]
-        start = RATE + at + round(float(np.median(shifts[nearest])) * RATE) - slack
+        start = lead + at + round(float(np.median(shifts[nearest])) * RATE) - slack
         phrase = ours[at : at + PHRASE]
         start += int(
             correlate(theirs[start : start + len(phrase) + 2 * slack], phrase, "valid").argmax()

@@ -9,8 +9,6 @@ from collections.abc import Iterator
 from random import Random
 
 import numpy as np
-from pystoi import stoi
-from scipy.signal import correlate
 
 import pocclient
 from pocclient import Audio, tbcp
@@ -18,6 +16,7 @@ from pocclient.audio.codecs.opus import OPUS
 from pocclient.rtp.outgoing import OutgoingStream
 from pocclient.testing import ScriptedPeer
 
+from .hearing import delays, intelligibility
 from .rig import FRAME, RATE, Result, free_port, hearing, sentences, started
 
 JITTER = 0.040
@@ -37,19 +36,10 @@ class Ear:
         self._pieces.append((time.monotonic(), audio))
 
     def judge(self, began: float) -> tuple[float, float]:
-        """Return the mean STOI and mouth-to-ear delay in ms. Each sentence is aligned once."""
-        heard = np.pad(Audio.join(audio for _, audio in self._pieces).samples.astype(float), RATE)
-        times = np.concatenate([at + np.arange(len(a)) / RATE for at, a in self._pieces])
-        scores, delays, position = [], [], 0
-        for sentence in SCRIPT:
-            said = sentence.samples.astype(float)
-            window = heard[position : position + len(said) + 2 * RATE]
-            found = position + int(correlate(window, said, "valid").argmax())
-            scores.append(stoi(said, heard[found : found + len(said)], RATE))
-            played = times[max(0, found - RATE) : found - RATE + len(said)]
-            delays.append(played.mean() - began - (position + len(said) / 2) / RATE)
-            position += len(sentence) + len(PAUSE)
-        return statistics.mean(scores), 1000 * statistics.mean(delays)
+        """Return the STOI, and the mean mouth-to-ear delay in ms."""
+        frames, times = [a for _, a in self._pieces], [at - began for at, _ in self._pieces]
+        delay = statistics.mean(delays(SIGNAL, frames, times))
+        return intelligibility(SIGNAL, Audio.join(frames)), 1000 * delay
 
 
 def encoded(loss: float) -> list[bytes]:

@@ -32,7 +32,7 @@ def _draw(results: Sequence[Result], path: Path) -> None:
             group = bars.setdefault((result.measure, result.unit), {"pocclient": result.value})
             group[result.peer[0]] = result.peer[1]
     rows = (len(bars) + 1) // 2
-    figure = Figure(figsize=(10, 1.6 * rows), layout="constrained")
+    figure = Figure(figsize=(10, 1.7 * rows), layout="constrained")
     for number, ((measure, unit), values) in enumerate(bars.items(), start=1):
         axes = figure.add_subplot(rows, 2, number)
         colours = ["#1b7f5c"] + ["#aab2ba"] * (len(values) - 1)

@@ -7,14 +7,13 @@ import statistics
 from collections.abc import Callable, Iterator
 from typing import get_args
 
-import numpy as np
 from pesq import pesq
 
 from pocclient import Audio
 
 from . import fading, repair_gstreamer
 from .fading import Call, Hop, Trace
-from .hearing import RATE, find_speech, intelligibility
+from .hearing import RATE, delays, find_speech, intelligibility
 from .rig import Result, real_speech
 
 LINKS: dict[str, Callable[[int], Trace]] = {
@@ -53,9 +52,7 @@ class Judge:
         return 1000 * statistics.median(self._delays(call)[-3:])
 
     def _delays(self, call: Call) -> list[float]:
-        found = find_speech(self.speech, call.played)
-        starts = np.cumsum([0, *(frame.duration for frame in call.frames[:-1])])
-        return list(np.interp(found.found_at, starts, call.times) - found.said_at)
+        return delays(self.speech, call.frames, call.times)
 
 
 def run() -> Iterator[Result]:
@@ -82,10 +79,8 @@ def run() -> Iterator[Result]:
             yield compare(f"STOI as played, {name}", "", judge.stoi, calls)
             yield compare(f"Mean delay, {name}", "ms", judge.mean_delay, calls)
         yield (played := compare(f"Speech played, {name}", "%", judge.played, calls))
-        theirs: dict[str, list[float]] = {}
-        for seed in SEEDS:
-            for setup, heard in repair_gstreamer.play(judge.speech, link(seed)).items():
-                share = 100 * find_speech(judge.speech, heard.audio).share
-                theirs.setdefault(f"{setup} ({1000 * heard.delay:.0f} ms)", []).append(share)
-        for peer, shares in theirs.items():
-            yield Result(played.measure, played.value, "%", peer=(peer, statistics.mean(shares)))
+        runs = [repair_gstreamer.play(judge.speech, link(seed)) for seed in SEEDS]
+        for setup in repair_gstreamer.SETUPS:
+            share = statistics.mean(find_speech(judge.speech, r[setup].audio).share for r in runs)
+            peer = f"{setup}, {statistics.mean(r[setup].delay for r in runs):.1f} s late"
+            yield Result(played.measure, played.value, "%", peer=(peer, 100 * share))

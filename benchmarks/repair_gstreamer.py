@@ -41,7 +41,7 @@ class Setup:
     latency: int
 
     def __str__(self) -> str:
-        return f"GStreamer with {'FEC' if self.fec else 'retransmission'}, {self.latency} ms"
+        return f"GStreamer with {'FEC' if self.fec else 'rtpbin'}"
 
 
 SETUPS = (Setup(True, 80), Setup(False, 200), Setup(False, 600))
