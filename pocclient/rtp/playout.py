@@ -236,10 +236,10 @@ def record(reception: Reception, decoder: Decoder) -> Samples:
     parts: list[Samples] = []
     sequence: int | None = None
     position = -NEVER
-    room = 2 * MAX_SECONDS * decoder.rate
+    room = round(2 * MAX_SECONDS * decoder.rate)
     while room > 0 and (packet := reception.after(sequence)):
         if sequence is not None and (gap := round((packet.start - position) * decoder.rate)) > 0:
-            parts += _mend(decoder, gap, packet.lost, packet)
+            parts += _mend(decoder, min(gap, room), packet.lost, packet)
             room -= gap
         samples, position = _decode_from(decoder, packet, position)
         parts.append(samples)

@@ -162,7 +162,8 @@ class Reception:
         sequence = self.highest + step
         if self.gaps is not None:
             self.gaps.arrived(sequence, now, resent=resent)
-        is_misplaced = sequence < self._newest and not (resent or -_LONGEST_DELAY < seconds <= 0)
+        reach = MAX_SECONDS if resent else _LONGEST_DELAY
+        is_misplaced = sequence < self._newest and not -reach < seconds <= 0
         if sequence in self.packets or (is_misplaced and packet.payload):
             return
         self.lowest, self.highest = min(self.lowest, sequence), max(self.highest, sequence)

@@ -18,7 +18,7 @@ logger = logging.getLogger(__name__)
 FIRST_PAUSE = 0.25
 EAGER_PAUSE, PATIENT_PAUSE = 1.5, 3.5
 """The most from one attempt to the next, in the first minute and after it."""
-PATIENCE = 4.0
+PATIENCE = 3.25
 """For each step of an attempt. By then resends are so far apart that starting over is quicker."""
 WARN_AFTER = 10.0
 _NOT_NOW = (480, 486, 600)

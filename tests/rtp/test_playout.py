@@ -221,3 +221,14 @@ def test_a_long_gap_in_a_recording_is_silence_and_costs_no_decoding():
     decoder.conceal = lambda count: made_up.append(count) or np.zeros(count, np.int16)
     assert len(playout.record(reception, decoder)) == 100.04 * 8000
     assert sum(made_up) < 8000
+
+
+@pytest.mark.parametrize("hours", [-10, 10])
+def test_a_repair_with_a_wild_timestamp_makes_no_hours_of_silence(hours):
+    codec = CODECS["pcmu"]
+    first, second, third = (packet for _, packet in packetise(tone(0.06, rate=8000)))
+    second.timestamp = (second.timestamp + hours * 3600 * 8000) % 2**32
+    reception = Reception(Talker(), codec.format, first, DelayEstimator())
+    for packet in (first, third, second):
+        reception.add(packet, 0, resent=packet is second)
+    assert len(playout.record(reception, codec.decoder(codec.format))) == 480

@@ -26,9 +26,11 @@ def test_sessions_come_back(first):
     assert {"Reconnecting", "late", "repaired", "direct", "udp", "tcp"} <= set(seen)
 
 
-@pytest.mark.parametrize("seed", [373, 1127, 3369])
+@pytest.mark.parametrize("seed", [373, 1127, 3369, 4101])
 def test_rare_turns_of_events(seed):
-    """A span outruns the Welcome, a call ends in a client's sleep, a stray INVITE comes late."""
+    """In order: a span outruns the Welcome, a call ends in a client's sleep, a stray INVITE comes
+    late, and the server moves just after an attempt on its old address has begun.
+    """
     assert scenarios.run("journey", seed)["Granted"]
 
 

@@ -170,7 +170,11 @@ def parse(data: bytes) -> Request | Response:
     start, *lines = text.split("\r\n")
     length = content_length(head + separator)
     try:
-        if not separator or len(lines) > MAX_HEADERS or re.search("[\r\n\0]", "".join(lines)):
+        if (
+            not separator
+            or len(lines) > MAX_HEADERS
+            or re.search("[\r\n\0]", start + "".join(lines))
+        ):
             raise ValueError("the header is not well formed")
         if max(map(len, (start, *lines))) > MAX_HEADER:
             raise ValueError("a header is too long")
