@@ -1,19 +1,15 @@
-"""Turns a burst's packets into sound: on a clock for the ear, or whole for a recording."""
+"""Turns a burst's packets into sound on a clock, for the ear."""
 
 from collections import deque
-from typing import Protocol
 
 import numpy as np
 
-from ..errors import ParseError
 from ..model import NEVER
+from .decoding import NOTHING, STEP, TOLERANCE, Decoder, decode_from, recover
 from .pauses import LOWEST_PITCH, PauseDetector, Samples, drop_period, level
-from .reception import FADE, MAX_SECONDS, Arrival, Reception
+from .reception import FADE, Arrival, Reception
 
 FRAME = 0.020
-STEP = 0.010
-"""Missing audio is made up in steps this long, in case it still arrives."""
-TOLERANCE = 0.004
 MAX_EXCESS = 0.015
 PATIENCE = 1.0
 """With more than MAX_EXCESS of needless delay for this long, stop waiting for a pause."""
@@ -29,24 +25,8 @@ CONCEALED = 0.045
 """A hole up to this long is made up at once. A longer one that can be repaired is waited for."""
 REORDERED_REPAIRS = 0.045
 SCATTERED_HOLES, SCATTERED_PACKETS = 6, 100
-LONGEST_MADE_UP = 0.4
-"""In a recording. By then it has faded, and a few packets must not cost minutes of decoding."""
 RAMP = 0.005
 LATE_LEAD = 0.05
-
-_NOTHING: Samples = np.zeros(0, np.int16)
-
-
-class Decoder(Protocol):
-    rate: int
-
-    def decode(self, payload: bytes) -> Samples: ...
-    def without_start(self, payload: bytes, seconds: float) -> bytes: ...
-    def conceal(self, count: int) -> Samples: ...
-    def mark(self) -> None: ...
-    def return_to_mark(self) -> bool: ...
-    def can_recover(self, following: bytes) -> bool: ...
-    def recover(self, following: bytes) -> Samples | None: ...
 
 
 class Playout:
@@ -67,7 +47,7 @@ class Playout:
         self._reception = reception
         self._decoder = decoder
         self._pauses = PauseDetector()
-        self._decoded = self._latest = _NOTHING
+        self._decoded = self._latest = NOTHING
         self._sequence: int | None = None
         self._position = 0.0
         """Where in the burst the last real audio ended."""
@@ -98,7 +78,7 @@ class Playout:
         if self._sequence is None and reception.awaits(None):
             self.due += STEP
             self._shift += STEP * reception.late
-            return _NOTHING
+            return NOTHING
         while packet := reception.after(self._sequence):
             samples = self._bridge_to(packet)
             if samples is None:
@@ -119,7 +99,7 @@ class Playout:
                 reception.finish.at = max(reception.finish.at, self.due)
         self.due += STEP
         self._filled += STEP
-        return _NOTHING
+        return NOTHING
 
     def _bridge_to(self, packet: Arrival) -> Samples | None:
         """What must sound before `packet`, or None if it is next."""
@@ -138,7 +118,7 @@ class Playout:
         unfilled = gap - self._filled
         frame = gap / packet.lost
         if unfilled < frame + TOLERANCE and (unfilled > frame - TOLERANCE or early > TOLERANCE):
-            recovered = _recover(self._decoder, packet)
+            recovered = recover(self._decoder, packet)
             if recovered is not None:
                 self._sequence, self._position = packet.sequence - 1, packet.start
                 return recovered
@@ -169,13 +149,13 @@ class Playout:
         rate = self._decoder.rate
         position = packet.start if self._sequence is None else self._position
         resumes = self._hushed and not packet.lost and self._decoder.return_to_mark()
-        samples, self._position = _decode_from(self._decoder, packet, position)
+        samples, self._position = decode_from(self._decoder, packet, position)
         seconds = len(samples) / rate
         self._sequence, self._filled = packet.sequence, 0.0
         before, self._latest = self._latest, samples
         if self._hushed and len(samples):
             # Fade in over what was last heard, so that the sound that was cut comes whole.
-            run_up = before[-round(FRAME * rate) :] if resumes else _NOTHING
+            run_up = before[-round(FRAME * rate) :] if resumes else NOTHING
             self._hushed, samples = False, _ramp(np.concatenate([run_up, samples]), rate)
         excess = self.due + len(self._decoded) / rate - packet.play_at - self._shift
         self._excess = excess
@@ -231,59 +211,6 @@ class Playout:
         return samples
 
 
-def record(reception: Reception, decoder: Decoder) -> Samples:
-    """The whole burst on the talker's own time line, with every packet that ever came."""
-    parts: list[Samples] = []
-    sequence: int | None = None
-    position = -NEVER
-    room = round(2 * MAX_SECONDS * decoder.rate)
-    while room > 0 and (packet := reception.after(sequence)):
-        if sequence is not None and (gap := round((packet.start - position) * decoder.rate)) > 0:
-            parts += _mend(decoder, min(gap, room), packet.lost, packet)
-            room -= gap
-        samples, position = _decode_from(decoder, packet, position)
-        parts.append(samples)
-        room -= len(samples)
-        sequence = packet.sequence
-    return np.concatenate(parts) if parts else _NOTHING
-
-
 def _ramp(samples: Samples, rate: int) -> Samples:
     gain = np.minimum(1.0, np.arange(len(samples)) / (RAMP * rate))
     return (samples * gain).astype(np.int16)
-
-
-def _mend(decoder: Decoder, gap: int, lost: int, following: Arrival) -> list[Samples]:
-    """`gap` samples in place of `lost` packets, of which redundancy may bring back the last."""
-    longest = round(LONGEST_MADE_UP * decoder.rate)
-    last = min(gap // lost, longest) if lost else 0
-    made_up = min(gap - last, longest)
-    parts = [np.pad(decoder.conceal(made_up), (0, gap - last - made_up))] if made_up else []
-    if last:
-        recovered = _recover(decoder, following)
-        if recovered is None:
-            parts.append(decoder.conceal(last))
-        else:
-            parts.append(np.pad(recovered[-last:], (max(0, last - len(recovered)), 0)))
-    return parts
-
-
-def _decode_from(decoder: Decoder, packet: Arrival, position: float) -> tuple[Samples, float]:
-    """The audio that `packet` adds beyond `position`, and where that ends."""
-    payload, start = packet.payload, packet.start
-    try:
-        if position > start + TOLERANCE:
-            # A sender may repeat earlier frames, for redundancy.
-            payload = decoder.without_start(payload, position - start)
-            start = start if payload == packet.payload else position
-        samples = decoder.decode(payload) if payload else _NOTHING
-    except ParseError:
-        samples = decoder.conceal(round(STEP * decoder.rate))
-    return samples, start + len(samples) / decoder.rate
-
-
-def _recover(decoder: Decoder, following: Arrival) -> Samples | None:
-    try:
-        return decoder.recover(following.payload)
-    except ParseError:
-        return None

@@ -12,6 +12,7 @@ from ..audio.worker import Worker
 from ..model import Talker
 from ..rtp import playout
 from ..rtp.reception import Reception
+from ..rtp.recording import record
 
 
 class Burst:
@@ -100,7 +101,7 @@ class Burst:
 
     def _recording(self) -> Audio:
         decoder = self._decoder()
-        return Audio(playout.record(self._reception, decoder), decoder.rate)
+        return Audio(record(self._reception, decoder), decoder.rate)
 
     def _decoder(self) -> Decoder:
         return CODECS[self.codec].decoder(self._reception.format)

@@ -12,6 +12,7 @@ from pocclient.rtp import playout
 from pocclient.rtp.delay import DelayEstimator
 from pocclient.rtp.packets import RtpPacket
 from pocclient.rtp.reception import Reception
+from pocclient.rtp.recording import record
 from tests.support.programs import need_codec
 from tests.support.sessions import group, now, speak
 from tests.support.sound import SPEECH, frames, intelligibility, loud_seconds, silence, tone
@@ -57,7 +58,7 @@ class Played:
             pieces.append(player.pull())
             self.delays.append(player.due - player._position - player._filled)
         self.live = Audio(np.concatenate(pieces), codec.rate)
-        self.recording = Audio(playout.record(reception, codec.decoder(codec.format)), codec.rate)
+        self.recording = Audio(record(reception, codec.decoder(codec.format)), codec.rate)
 
     def delay_at(self, share):
         return self.delays[int(share * len(self.delays))]
@@ -219,7 +220,7 @@ def test_a_long_gap_in_a_recording_is_silence_and_costs_no_decoding():
     reception.add(second, 100)
     decoder = codec.decoder(codec.format)
     decoder.conceal = lambda count: made_up.append(count) or np.zeros(count, np.int16)
-    assert len(playout.record(reception, decoder)) == 100.04 * 8000
+    assert len(record(reception, decoder)) == 100.04 * 8000
     assert sum(made_up) < 8000
 
 
@@ -231,4 +232,4 @@ def test_a_repair_with_a_wild_timestamp_makes_no_hours_of_silence(hours):
     reception = Reception(Talker(), codec.format, first, DelayEstimator())
     for packet in (first, third, second):
         reception.add(packet, 0, resent=packet is second)
-    assert len(playout.record(reception, codec.decoder(codec.format))) == 480
+    assert len(record(reception, codec.decoder(codec.format))) == 480

@@ -13,6 +13,7 @@ from pocclient.net.udp import UdpSocket
 from pocclient.rtp import notices, packets, playout
 from pocclient.rtp.negotiation import Negotiator
 from pocclient.rtp.reception import Reception
+from pocclient.rtp.recording import record
 from pocclient.server import Policy, Rights, serve
 from pocclient.server.core import GroupCore
 from pocclient.server.member import Member
@@ -58,7 +59,7 @@ def client(data: bytes) -> None:
     core.close(10)
     for burst in bursts:
         decoder = codecs.CODECS[burst.format.codec].decoder(burst.format)
-        playout.record(burst, decoder)
+        record(burst, decoder)
         player = playout.Playout(burst, decoder)
         while not player.finished:
             player.pull()
