@@ -9,7 +9,6 @@ import contextlib
 import functools
 import itertools
 import re
-import resource
 import select
 import socket
 import time
@@ -20,7 +19,17 @@ from pocclient.audio import codecs
 from pocclient.rtp import packets
 from pocclient.rtp.srtp import Cipher, Key
 
-from .rig import FRAME, POC, CpuMeter, Result, in_turns, line_from, real_speech, started
+from .rig import (
+    FRAME,
+    POC,
+    CpuMeter,
+    Result,
+    allow_many_files,
+    in_turns,
+    line_from,
+    real_speech,
+    started,
+)
 
 SECONDS = 10
 GROUP_SIZE = 10
@@ -154,8 +163,7 @@ def measure(groups: int, srtp: bool) -> tuple[float, float]:
 
 
 def run() -> Iterator[Result]:
-    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 8192), most_files))
+    allow_many_files()
     for srtp, label in ((False, "100 groups of 10"), (True, "100 groups of 10 with SRTP")):
         few, many = in_turns(*(functools.partial(measure, count, srtp) for count in (10, 100)))
         yield Result(f"{label}, each with a talker: server's CPU", many[0], "%", 100)

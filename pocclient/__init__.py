@@ -53,7 +53,7 @@ else:
 
     def __getattr__(name: str) -> object:
         """Few programs need client, server and captures alike, so each is loaded when named."""
-        if name in ("capture", "sdp", "server", "sync"):
+        if name in ("capture", "devices", "radio", "sdp", "server", "sync", "testing"):
             return importlib.import_module(f".{name}", __name__)
         if name in _LOADED_LATE:
             return getattr(importlib.import_module(f".{_LOADED_LATE[name]}", __name__), name)

@@ -56,24 +56,28 @@ def discard_typeahead() -> None:
         termios.tcflush(sys.stdin, termios.TCIFLUSH)
 
 
-def open_terminal(on_key: Callable[[Key], None]) -> tuple[Input, Output]:
-    """Keys that prompt-toolkit cannot read go to `on_key`, the others come from the input."""
-    if sys.platform == "win32":
+if sys.platform == "win32":
+
+    def open_terminal(on_key: Callable[[Key], None]) -> tuple[Input, Output]:
         return create_input(), create_output()
+
+else:
     from prompt_toolkit.input.vt100 import Vt100Input
 
-    output = ReportingOutput.from_pty(
-        sys.stdout, default_color_depth=ColorDepth.from_env(), enable_bell=False
-    )
-    key_filter = KeyFilter()
+    def open_terminal(on_key: Callable[[Key], None]) -> tuple[Input, Output]:
+        """Keys that prompt-toolkit cannot read go to `on_key`, the others come from the input."""
+        output = ReportingOutput.from_pty(
+            sys.stdout, default_color_depth=ColorDepth.from_env(), enable_bell=False
+        )
+        key_filter = KeyFilter()
 
-    class FilteredInput(Vt100Input):
-        def read_keys(self) -> list[KeyPress]:
-            found, rest = key_filter.feed(self.stdin_reader.read())
-            for key in found:
-                on_key(key)
-            self.vt100_parser.feed(rest)
-            presses, self._buffer = self._buffer, []
-            return presses
+        class FilteredInput(Vt100Input):
+            def read_keys(self) -> list[KeyPress]:
+                found, rest = key_filter.feed(self.stdin_reader.read())
+                for key in found:
+                    on_key(key)
+                self.vt100_parser.feed(rest)
+                presses, self._buffer = self._buffer, []
+                return presses
 
-    return FilteredInput(sys.stdin), output
+        return FilteredInput(sys.stdin), output

@@ -137,7 +137,7 @@ class Input:
 
     def spool(self) -> None:
         """Wait for the end, and keep it all in a temporary file."""
-        file = self._resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        file: Any = self._resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         while data := self.read(_CHUNK):
             file.write(data)
             if file.tell() > MAX_SPOOL:
