@@ -22,6 +22,10 @@ _AMR = {"amr_nb": (NARROWBAND_BITS, 8, 8000), "amr_wb": (WIDEBAND_BITS, 9, 16000
 _GUESSED = "mp3 aac ac3 eac3 dts amrnb amrwb gsm g729 loas truehd mlp".split()  # noqa: SIM905
 """Formats that FFmpeg also sees in noise."""
 _PROOF = 4
+_ANY_TAGS: dict[str, Any] = (
+    {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
+)
+"""From version 19 on, PyAV has no such option, and takes tags in any encoding by itself."""
 
 log = logging.getLogger(__name__)
 
@@ -64,7 +68,7 @@ def _open(source: Input, format: str | None) -> InputContainer:
         # By default FFmpeg studies five seconds of a stream before it gives any.
         options |= {"analyzeduration": "1"} | ({"probesize": "32"} if format else {})
     try:
-        opened = av.open(file, "r", format, options=options, metadata_errors="ignore")
+        opened = av.open(file, "r", format, options=options, **_ANY_TAGS)
     except av.FFmpegError as error:
         complaint = "has lost its index" if format == "mov" else "has a damaged header"
         raise Undecodable(f"{complaint}, or is cut short", is_known=False) from error
