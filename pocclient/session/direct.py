@@ -46,6 +46,7 @@ class _DirectWay:
         self._lookup = Lookup(lambda: addresses.resolve(host))
 
     async def establish(self, patience: float | None) -> None:
+        self._forget_call_if_long_away()
         if not self._membership.joined:
             self._known = await self._lookup.addresses()
         if self._works():
@@ -73,14 +74,17 @@ class _DirectWay:
         await self._driver.wait_lost()
 
     async def is_alive(self) -> bool:
-        settings = self._driver.settings
-        if settings.standby and self.route.away > settings.timers.server_lost:
-            # The server would take us back without a word of the call that it has ended meanwhile.
-            self._driver.lose()
+        self._forget_call_if_long_away()
         return await self._driver.confirm()
 
     def close(self) -> None:
         self._lookup.close()
+
+    def _forget_call_if_long_away(self) -> None:
+        """The server would take us back without a word of the call that it has ended meanwhile."""
+        settings = self._driver.settings
+        if settings.standby and self.route.away > settings.timers.server_lost:
+            self._driver.lose()
 
     def _works(self) -> bool:
         """The reports may have found the server again by themselves."""

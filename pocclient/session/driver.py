@@ -109,7 +109,7 @@ class Driver:
     async def confirm(self) -> bool:
         """Ask the server now, and count it as lost unless it answers, or never does answer."""
         self.check()
-        if not await self.answers(ANSWER_SECONDS + 2 * (self.core.membership.round_trip or 0)):
+        if not await self.answers(ANSWER_SECONDS + 2 * self.core.membership.answer_time):
             self.lose()
         return self.core.membership.joined
 

@@ -19,6 +19,7 @@ PROBES = 6
 """Quick reports when the path is new, so that the server finds us behind NAT."""
 QUIET = 0.5
 """Audio that stops for this long may be going to a port that our NAT has forgotten."""
+LONGEST_ROUND_TRIP = 1.0
 ANSWER_SECONDS = 1.0
 CHECK_SECONDS = 4.0
 """How long a path that is in doubt has to show that it works. A floor lasts no longer unused."""
@@ -108,6 +109,11 @@ class Membership:
             self.in_doubt, self._lost_at = True, min(self._lost_at, now + CHECK_SECONDS)
         self._probes_left = PROBES if self.joined else 1
         self._report(now)
+
+    @property
+    def answer_time(self) -> float:
+        """The round trip to allow for. One that was measured across a stall is far too long."""
+        return min(self.round_trip or 0.0, LONGEST_ROUND_TRIP)
 
     def heard(self, now: float) -> None:
         """Any valid packet shows that the server is there."""
@@ -233,7 +239,7 @@ class Membership:
         self._to_echo = None
         self._reported_at, self._reference, self._quiet_at = now, packets.middle_bits(ntp), NEVER
         if self.joined and self._answers_at_once:
-            wait = self.timers.resend if self.in_doubt else ANSWER_SECONDS + (self.round_trip or 0)
+            wait = self.timers.resend if self.in_doubt else ANSWER_SECONDS + self.answer_time
             overdue = self._overdue_at if now < self._overdue_at else NEVER
             self._overdue_at = min(overdue, now + wait)
         self._schedule(now + self._interval(now))

@@ -26,11 +26,18 @@ def test_sessions_come_back(first):
     assert {"Reconnecting", "late", "repaired", "direct", "udp", "tcp"} <= set(seen)
 
 
-@pytest.mark.parametrize("seed", [373, 1127, 3369, 4101])
+RARE = {
+    "a span outruns the Welcome": 373,
+    "a call ends while a standby client sleeps": 1127,
+    "it also wakes at another address": 18607,
+    "an abandoned INVITE comes after the next": 3369,
+    "the server moves just after an attempt has begun": 4101,
+    "a round trip is measured across a stall": 11968,
+}
+
+
+@pytest.mark.parametrize("seed", RARE.values(), ids=list(RARE))
 def test_rare_turns_of_events(seed):
-    """In order: a span outruns the Welcome, a call ends in a client's sleep, a stray INVITE comes
-    late, and the server moves just after an attempt on its old address has begun.
-    """
     assert scenarios.run("journey", seed)["Granted"]
 
 
