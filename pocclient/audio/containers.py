@@ -17,7 +17,7 @@ from .resample import Resampler, Samples
 
 _MAX_FAILURES = 200
 """So many in a row are no scratch: the rest is something else."""
-_AMR = {"amr_nb": (NARROWBAND_BITS, 8, 8000), "amr_wb": (WIDEBAND_BITS, 9, 16000)}
+_AMR = {"amrnb": (NARROWBAND_BITS, 8, 8000), "amrwb": (WIDEBAND_BITS, 9, 16000)}
 """The bits in each type of frame, the first type that is not speech, and the rate."""
 _GUESSED = "mp3 aac ac3 eac3 dts amrnb amrwb gsm g729 loas truehd mlp".split()  # noqa: SIM905
 """Formats that FFmpeg also sees in noise."""
@@ -142,7 +142,7 @@ class _Salvage:
 
     def _decode(self, packet: "av.Packet[Any]") -> Iterator[av.AudioFrame]:
         decoder = self._stream.codec_context
-        amr = _AMR.get(decoder.codec.canonical_name)
+        amr = _AMR.get(decoder.name.rpartition("_")[2])  # Also as in libopencore_amrnb.
         if not amr or not packet.size:
             yield from decoder.decode(packet)
             return
