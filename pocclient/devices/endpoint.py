@@ -72,8 +72,12 @@ class Endpoint:
         return self
 
     async def __aexit__(self, *exception: object) -> None:
-        async with Worker() as worker:
-            await worker.run(self._close)
+        try:
+            async with Worker() as worker:
+                await worker.run(self._close)
+        except asyncio.CancelledError:
+            self._close()  # Standard error is silenced while a stream closes, so see it through.
+            raise
 
     async def watch(self) -> None:
         """Wait until the device vanishes, and raise AudioError."""

@@ -15,6 +15,7 @@ from pocclient.testing import Network
 from tests.support.programs import need_codec
 from tests.support.repair import Ear, assert_same_words, babble, field, words
 from tests.support.sessions import next_event, now, speak
+from tests.support.sound import SPEECH
 
 SAID = babble(6)
 HOPS = pytest.mark.parametrize("hop", ["talker", "listener"])
@@ -130,7 +131,7 @@ async def test_a_clean_link_gets_no_delay_and_few_bytes_more(net):
             ear = Ear(await f.join("listener", repair=repair))
             f.wire.clear()
             began = now()
-            await talker.say(babble(20))
+            await talker.say(Audio.join([SPEECH] * 5))
             return ear.frames[0][0] - began, sum(len(d.data) + 28 for d in f.wire)
 
     (plain_delay, plain), (delay, size) = await cost(False), await cost(True)
