@@ -294,3 +294,11 @@ def test_the_demo_in_a_browser():
         with contextlib.closing(http.client.HTTPConnection(url.netloc)) as connection:
             connection.request("GET", "/")
             assert b"Hold to talk" in connection.getresponse().read()
+
+
+@pytest.mark.parametrize(
+    ("word", "status"), [("normal", 1), ("high", 1), ("preemptive", 1), ("loud", 2)]
+)
+def test_ctl_press_takes_a_priority(word, status):
+    """With no radio running, 1 means that the words were understood."""
+    assert poc("ctl", "press", word).returncode == status

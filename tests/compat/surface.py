@@ -109,6 +109,7 @@ def describe_command(path, command):
         for label in labels:
             facts.append(f"takes {label}" + " alone" * getattr(parameter, "is_flag", False))
             facts += [f"takes {label} {word}" for word in getattr(parameter.type, "choices", ())]
+            facts += [f"takes {label} any text"] * (parameter.type is click.STRING)
             facts += [f"takes {label} many times"] * (parameter.multiple or parameter.nargs == -1)
         facts += [f"needs {labels[0]}"] * parameter.required
         facts += [f"reads {parameter.envvar}"] * bool(parameter.envvar)

@@ -47,13 +47,6 @@ def provoke_events(version, folder):
         threaded(serve(port=0, standby_port=0, policy=policy)) as (server, call),
         sync.connect(server.address, name="Bob") as bob,
     ):
-
-        def on_server(method, *arguments):
-            async def act():
-                method(*arguments)
-
-            call(act())
-
         with version.client(server.address, *flags, mic=SHORT_FILE) as client:
             steps(client, ("press high", "granted"), ("release", "released"))
             with bob.talk() as floor:
@@ -72,10 +65,10 @@ def provoke_events(version, folder):
         waiting = ("--standby", "--answer", "ask", "--user", "sip:waits@example.org")
         with version.client(server.standby_address, *waiting) as client:
             invitation = Call(Talker("sip:bob@example.org", "Bob"))
-            on_server(server.invite, "sip:waits@example.org", invitation)
+            call(lambda: server.invite("sip:waits@example.org", invitation))
             client.expect("incoming_call")
             steps(client, ("accept", "connected"))
-            on_server(server.dismiss, "sip:waits@example.org")
+            call(lambda: server.dismiss("sip:waits@example.org"))
             client.expect("disconnected")
         seen += client.seen
     with contextlib.ExitStack() as clients:

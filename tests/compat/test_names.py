@@ -34,6 +34,9 @@ def broken(promised, offered):
     found = [f"{path} has gone" for path in promised.keys() - offered.keys()]
     for path in promised.keys() & offered.keys():
         old, new = set(promised[path]), set(offered[path])
+        free = tuple(fact.removesuffix("any text") for fact in new if fact.endswith(" any text"))
+        # A choice of words may become free text.
+        new |= {fact for fact in old if fact.startswith(free) and "many times" not in fact}
         found += [f"{path} no longer {f}" for f in old - new if not f.startswith("needs")]
         found += [f"{path} now {fact}" for fact in new - old if fact.startswith("needs")]
     return sorted(found)
